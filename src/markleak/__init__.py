@@ -1,0 +1,43 @@
+"""Measure how much of its key and message a repeated spread-spectrum watermark leaks."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from markleak.errors import InputError, MarkleakError, MarkleakWarning, OutputError
+    from markleak.estimate import Estimate
+    from markleak.secret import Secret
+
+# Imported on first use, so that the command line starts without loading NumPy.
+_HOMES = {
+    "Estimate": "estimate",
+    "InputError": "errors",
+    "MarkleakError": "errors",
+    "MarkleakWarning": "errors",
+    "OutputError": "errors",
+    "Prior": "inference.paper.prior",
+    "Score": "scoring",
+    "Secret": "secret",
+    "attack": "api.attacking",
+    "attack_blocks": "api.blocks",
+    "audit": "experiments.audit",
+    "decode": "api.decoding",
+    "demo": "experiments.demo",
+    "embed": "api.embedding",
+    "remove": "api.removal",
+    "score": "scoring",
+}
+
+__all__ = ["Estimate", "InputError", "MarkleakError", "MarkleakWarning", "OutputError", "Secret"]
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'markleak' has no attribute {name!r}")
+    return getattr(import_module(f"markleak.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

@@ -1,0 +1,1 @@
+"""The public functions, which join media to marking and to inference."""

@@ -1,0 +1,1 @@
+"""Studies built on the public functions: audit, reproduction and benchmarks."""

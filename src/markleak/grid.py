@@ -1,0 +1,86 @@
+"""The grid that cuts a picture or a recording into whole blocks."""
+
+from dataclasses import dataclass
+from math import prod
+from numbers import Integral
+from typing import TypeAlias
+
+from markleak.arrays import Array
+from markleak.errors import InputError
+
+Shape: TypeAlias = tuple[int, ...]
+ShapeLike: TypeAlias = int | str | tuple[int, ...] | list[int]
+
+
+def parse_shape(value: ShapeLike, axes: int, *, name: str = "block", least: int = 1) -> Shape:
+    """Read `8`, `"8x16"` or `(8, 16)` as a size along each of `axes` axes."""
+    parts: list[object]
+    if isinstance(value, str):
+        words = value.lower().replace("×", "x").replace(",", "x").split("x")
+        parts = [int(word) if word.strip().isdecimal() else word for word in words]
+    else:
+        parts = list(value) if isinstance(value, tuple | list) else [value]
+    sizes = [int(part) for part in parts if isinstance(part, Integral) and part is not True]
+    if len(sizes) != len(parts) or len(sizes) not in (1, axes) or min(sizes) < least:
+        example = "1024" if axes == 1 else "8 or 8x16"
+        raise InputError(
+            f"the {name} {value!r} is not usable: give whole numbers from {least} up, "
+            f"such as {example}"
+        )
+    return tuple(sizes * (axes // len(sizes)))
+
+
+def describe_shape(shape: Shape) -> str:
+    return "×".join(str(size) for size in shape)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Blocks of one shape, side by side, the first of which starts at `offset`.
+
+    The grid covers an array's leading axes. Any further axis, such as colour, rides along.
+    """
+
+    block: Shape
+    offset: Shape
+
+    @classmethod
+    def at_origin(cls, block: Shape) -> "Grid":
+        return cls(block, (0,) * len(block))
+
+    @property
+    def size(self) -> int:
+        """Samples in one block."""
+        return prod(self.block)
+
+    def counts(self, shape: Shape) -> Shape:
+        """Whole blocks along each axis."""
+        return tuple(
+            max(0, (length - start) // side)
+            for length, start, side in zip(shape, self.offset, self.block, strict=False)
+        )
+
+    def covered(self, shape: Shape) -> tuple[slice, ...]:
+        """The index of the samples that lie in whole blocks."""
+        return tuple(
+            slice(start, start + count * side)
+            for start, count, side in zip(self.offset, self.counts(shape), self.block, strict=True)
+        )
+
+    def split(self, samples: Array) -> Array:
+        """Cut samples into an array of shape (n, *block, ...), row by row."""
+        counts, rest = self.counts(samples.shape), samples.shape[len(self.block) :]
+        paired = [size for pair in zip(counts, self.block, strict=True) for size in pair]
+        cut = samples[self.covered(samples.shape)].reshape(*paired, *rest)
+        if len(self.block) == 2:
+            cut = cut.swapaxes(1, 2)
+        return cut.reshape(prod(counts), *self.block, *rest)
+
+    def join(self, blocks: Array, shape: Shape) -> Array:
+        """Undo `split`: the samples at `covered(shape)`."""
+        counts, rest = self.counts(shape), blocks.shape[1 + len(self.block) :]
+        cut = blocks.reshape(*counts, *self.block, *rest)
+        if len(self.block) == 2:
+            cut = cut.swapaxes(1, 2)
+        sides = [count * side for count, side in zip(counts, self.block, strict=True)]
+        return cut.reshape(*sides, *rest)

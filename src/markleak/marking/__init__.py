@@ -1,0 +1,1 @@
+"""Keys, schemes and defences: what the holder of a secret can do."""

@@ -1,0 +1,1 @@
+"""Files to samples and back, one module for each medium."""

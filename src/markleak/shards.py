@@ -1,0 +1,40 @@
+"""Data in pieces, which a model sees only through small results that can be added up.
+
+A model written against `Shards` runs unchanged in memory, on a stream of files and on a cluster.
+Its work must therefore be a pure function of one piece: a module-level function, or a
+`functools.partial` of one.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+from typing import Generic, Protocol, Self, TypeVar
+
+
+class Addable(Protocol):
+    def __add__(self, other: Self, /) -> Self: ...
+
+
+Piece = TypeVar("Piece", covariant=True)
+Result = TypeVar("Result")
+Sum = TypeVar("Sum", bound=Addable)
+
+
+class Shards(Protocol[Piece]):
+    def gather(self, work: Callable[[Piece], Result]) -> list[Result]:
+        """The result of `work` on each piece, in order."""
+
+    def total(self, work: Callable[[Piece], Sum]) -> Sum:
+        """The sum of `work` over the pieces, holding only a few of its terms at once."""
+
+
+@dataclass(frozen=True)
+class InMemory(Generic[Piece]):
+    pieces: Sequence[Piece]
+
+    def gather(self, work: Callable[[Piece], Result]) -> list[Result]:
+        return [work(piece) for piece in self.pieces]
+
+    def total(self, work: Callable[[Piece], Sum]) -> Sum:
+        return reduce(add, map(work, self.pieces))

@@ -1,0 +1,27 @@
+"""The project's vocabulary. It imports nothing heavy, so that the command line can use it."""
+
+from collections.abc import Sequence
+from typing import Literal, get_args
+
+from markleak.errors import InputError
+
+Scheme = Literal["on-off", "antipodal", "two-pattern", "constant"]
+Verdict = Literal["message", "pattern", "none"]
+Method = Literal["adaptive", "vb", "gibbs"]
+Gain = Literal["none", "rms", "peak"]
+Defence = Literal["none", "improved", "natural", "key-per-block"]
+
+SCHEMES: tuple[Scheme, ...] = get_args(Scheme)
+VERDICTS: tuple[Verdict, ...] = get_args(Verdict)
+METHODS: tuple[Method, ...] = get_args(Method)
+GAINS: tuple[Gain, ...] = get_args(Gain)
+DEFENCES: tuple[Defence, ...] = get_args(Defence)
+
+# "rgb" gives each colour its own key. Audio has "mix" and the channel numbers "1", "2", ...
+PICTURE_CHANNELS = ("luma", "red", "green", "blue", "cb", "cr", "rgb")
+
+
+def require_choice(name: str, value: object, choices: Sequence[str]) -> None:
+    """Refuse an argument that is not one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"unknown {name} {value!r}: choose from {', '.join(choices)}")
