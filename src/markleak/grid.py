@@ -20,7 +20,7 @@ def parse_shape(value: ShapeLike, axes: int, *, name: str = "block", least: int 
         parts = [int(word) if word.strip().isdecimal() else word for word in words]
     else:
         parts = list(value) if isinstance(value, tuple | list) else [value]
-    sizes = [int(part) for part in parts if isinstance(part, Integral) and part is not True]
+    sizes = [int(part) for part in parts if isinstance(part, Integral)]
     if len(sizes) != len(parts) or len(sizes) not in (1, axes) or min(sizes) < least:
         example = "1024" if axes == 1 else "8 or 8x16"
         raise InputError(
