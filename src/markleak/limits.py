@@ -1,0 +1,139 @@
+"""How large an input may be, and NumPy files loaded within those limits and without pickle."""
+
+import os
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from math import prod
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from markleak.arrays import Array
+from markleak.errors import InputError, MarkleakError
+from markleak.grid import describe_shape
+
+MAX_PIXELS = 2**28
+"""In one picture, page or video frame: 268 megapixels."""
+MAX_AUDIO_SAMPLES = 2**31
+"""In one recording, over all its channels: six hours of stereo at 48 kHz."""
+MAX_UNPACKED_BYTES = 2**32
+"""Of the arrays in one .npy or .npz file, or of one TIFF page."""
+
+MAX_PICTURE_BLOCK = 4096
+MAX_AUDIO_BLOCK = 8192
+MAX_PAPER_BLOCK = 1024
+"""Samples in a block for "vb" and "gibbs", which factor a full covariance in each round."""
+
+
+def check_block(block: Sequence[int], method: str) -> None:
+    """Refuse a block too large for `method`. A block with one axis is a run of audio."""
+    most = MAX_AUDIO_BLOCK if len(block) == 1 else MAX_PICTURE_BLOCK
+    remedy = "choose a smaller block"
+    if method in ("vb", "gibbs"):
+        remedy += ", or the adaptive method" if prod(block) <= most else ""
+        most = MAX_PAPER_BLOCK
+    if prod(block) > most:
+        raise InputError(
+            f"a block of {describe_shape(tuple(block))} samples is over the {method} method's "
+            f"limit of {most}: {remedy}"
+        )
+
+
+def check_pixels(name: str, height: int, width: int) -> None:
+    """Refuse a picture by the size that its header states."""
+    if height * width > MAX_PIXELS:
+        raise InputError(
+            f"{name} is {width}×{height} pixels, over the limit of {MAX_PIXELS:,}: crop it"
+        )
+
+
+def check_audio_samples(name: str, samples: int) -> None:
+    if samples > MAX_AUDIO_SAMPLES:
+        raise InputError(
+            f"{name} holds {samples:,} samples, over the limit of {MAX_AUDIO_SAMPLES:,}: "
+            "cut it into parts"
+        )
+
+
+def check_unpacked(name: str, size: int) -> None:
+    if size > MAX_UNPACKED_BYTES:
+        raise InputError(
+            f"{name} unpacks to {size:,} bytes, over the limit of {MAX_UNPACKED_BYTES:,}: "
+            "cut it into parts"
+        )
+
+
+@contextmanager
+def reading(name: str, kind: str) -> Iterator[None]:
+    """Turn whatever a decoder raises on a bad file into one InputError."""
+    try:
+        yield
+    except (MarkleakError, Warning):
+        raise
+    except FileNotFoundError as error:
+        raise InputError(f"{name} does not exist: check the path") from error
+    except PermissionError as error:
+        raise InputError(f"{name} cannot be read: permission is denied") from error
+    except IsADirectoryError as error:
+        raise InputError(f"{name} is a folder: give one file") from error
+    except MemoryError as error:
+        raise InputError(f"{name} does not fit in memory: cut it into parts") from error
+    except Exception as error:  # Decoders raise almost every type on damaged data.
+        detail = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
+        raise InputError(
+            f"{name} cannot be read as {kind}: it is damaged or cut off ({detail}); "
+            "copy or export it again"
+        ) from error
+
+
+def npy_shape(path: str | os.PathLike[str]) -> tuple[int, ...]:
+    """The shape of the array in a .npy file, from its header alone."""
+    with reading(str(path), "a NumPy array"), Path(path).open("rb") as file:
+        return _checked_header(file, str(path), os.fstat(file.fileno()).st_size)
+
+
+def load_npy(path: str | os.PathLike[str]) -> Array:
+    with reading(str(path), "a NumPy array"), Path(path).open("rb") as file:
+        return _read_array(file, str(path), os.fstat(file.fileno()).st_size)
+
+
+def load_npz(path: str | os.PathLike[str]) -> dict[str, Array]:
+    name = str(path)
+    with reading(name, "an .npz archive"), Path(path).open("rb") as file:
+        start = file.read(2)
+        if start != b"PK":
+            cause = "is not an .npz archive" if start else "is empty"
+            raise InputError(f"{name} {cause}: give a file written by markleak or numpy.savez")
+        with zipfile.ZipFile(file) as archive:
+            members = [each for each in archive.infolist() if each.filename.endswith(".npy")]
+            check_unpacked(name, sum(member.file_size for member in members))
+            arrays = {}
+            for member in members:
+                with archive.open(member) as packed:
+                    arrays[member.filename[:-4]] = _read_array(packed, name, member.file_size)
+            return arrays
+
+
+def _read_array(file: IO[bytes], name: str, stored: int) -> Array:
+    _checked_header(file, name, stored)
+    file.seek(0)
+    return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def _checked_header(file: IO[bytes], name: str, stored: int) -> tuple[int, ...]:
+    if np.lib.format.read_magic(file) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(file)
+    if dtype.hasobject:
+        raise InputError(
+            f"{name} holds pickled Python objects, which markleak never loads: "
+            "save plain numeric arrays"
+        )
+    size = prod(shape) * dtype.itemsize
+    check_unpacked(name, size)
+    if size > stored - file.tell():
+        raise EOFError(f"{stored - file.tell():,} of {size:,} bytes are there")
+    return shape

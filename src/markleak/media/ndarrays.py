@@ -1,0 +1,116 @@
+"""Arrays, in memory or in .npy files, as frames and back."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from markleak.arrays import Array
+from markleak.errors import InputError
+from markleak.limits import check_pixels, load_npy, npy_shape
+from markleak.media.frame import Frame
+from markleak.media.source import FileSource, Medium, Source
+
+_PICTURE_RANGES = ((0, 2**8 - 1), (0, 2**16 - 1), (-(2**15), 2**15 - 1))
+_AUDIO_RANGES = ((-(2**15), 2**15 - 1), (-(2**23), 2**23 - 1))
+_EXACT_IN_FLOAT64 = 2**53
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ArraySource(Source):
+    array: Array
+
+    def frames(self) -> Iterator[Frame]:
+        yield array_frame(self.array, self.name)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NpySource(FileSource):
+    def frames(self) -> Iterator[Frame]:
+        yield array_frame(load_npy(self.path), self.name)
+
+
+def open_array(array: Array, name: str) -> ArraySource:
+    _check_type(array, name)
+    return ArraySource(name=name, path=None, medium=_medium(array.shape, name), array=array)
+
+
+def open_npy(path: Path, name: str) -> NpySource:
+    return NpySource(name=name, path=path, medium=_medium(npy_shape(name), name))
+
+
+def array_frame(array: Array, name: str) -> Frame:
+    """Read-only views of an array's channels: audio, grey, grey and alpha, RGB or RGBA."""
+    _check_type(array, name)
+    limits = (0, 1) if array.dtype == bool else sample_limits(array, name)
+    samples = array.view(np.uint8) if array.dtype == bool else array.view()
+    samples = samples.astype(samples.dtype.newbyteorder("="), copy=False)
+    samples.flags.writeable = False
+    if samples.ndim == 1:
+        return Frame((samples,), "audio", limits)
+    return picture_frame(samples, limits)
+
+
+def picture_frame(samples: Array, limits: tuple[int, int] | None, *, inks: bool = False) -> Frame:
+    """Split (height, width[, channels]) into planes. A channel beyond the colours is alpha."""
+    planes = tuple(np.moveaxis(np.atleast_3d(samples), 2, 0))
+    colours = 4 if inks else 3 if len(planes) >= 3 else 1
+    alpha = planes[colours] if len(planes) > colours else None
+    layout = "cmyk" if inks else "rgb" if colours == 3 else "grey"
+    return Frame(planes[:colours], layout, limits, alpha)
+
+
+def stacked(frame: Frame) -> Array:
+    """A new array of a frame's planes and alpha, channels last; one plane has no such axis."""
+    planes = frame.planes if frame.alpha is None else (*frame.planes, frame.alpha)
+    return planes[0].copy() if len(planes) == 1 else np.stack(planes, axis=-1)
+
+
+def sample_limits(samples: Array, name: str) -> tuple[int, int] | None:
+    """The range of samples whose file or array states nothing but their type.
+
+    A type of 32 bits or more says little, because NumPy's default integer is one. Such samples
+    get the narrowest usual range that holds them.
+    """
+    if samples.dtype.kind == "f":
+        check_finite(samples, name)
+        return None
+    info = np.iinfo(samples.dtype)
+    if samples.itemsize <= 2:
+        return info.min, info.max
+    least, most = int(samples.min()), int(samples.max())
+    usual = _AUDIO_RANGES if samples.ndim == 1 else _PICTURE_RANGES
+    widest = (max(info.min, -_EXACT_IN_FLOAT64), min(info.max, _EXACT_IN_FLOAT64))
+    for low, high in (*usual, (-(2**31), 2**31 - 1), widest):
+        if info.min <= low <= least and most <= high:
+            return low, high
+    raise InputError(f"{name} holds integers beyond 2**53: scale them down")
+
+
+def check_finite(samples: Array, name: str) -> None:
+    # The extremes show NaN and infinity without a mask as large as the samples.
+    if not (np.isfinite(samples.min()) and np.isfinite(samples.max())):
+        count = samples.size - np.count_nonzero(np.isfinite(samples))
+        raise InputError(
+            f"{name} holds NaN or infinity in {count:,} of its samples: replace them with numbers"
+        )
+
+
+def _check_type(array: Array, name: str) -> None:
+    if array.dtype.kind not in "buif":
+        raise InputError(f"{name} holds {array.dtype} values: give real numbers")
+
+
+def _medium(shape: tuple[int, ...], name: str) -> Medium:
+    if not 1 <= len(shape) <= 3 or (len(shape) == 3 and shape[2] > 4):
+        raise InputError(
+            f"{name} has shape {shape}: give (samples,) for audio, (height, width) for grey, or "
+            "(height, width, channels) with up to 4 channels last"
+        )
+    if 0 in shape:
+        raise InputError(f"{name} is empty: its shape is {shape}")
+    if len(shape) == 1:
+        return "audio"
+    check_pixels(name, shape[0], shape[1])
+    return "image"

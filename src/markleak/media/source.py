@@ -1,0 +1,43 @@
+"""An input that has been recognised, and is decoded only on demand."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from markleak.media.frame import Frame
+
+Medium = Literal["image", "audio", "video"]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Source(ABC):
+    """A file or an array. It is picklable, and holds neither a file's samples nor its handle.
+
+    Attributes
+    ----------
+    name
+        What messages call it: the path as it was given, or "the array".
+    path
+        The absolute path, or None for an array.
+    rate
+        Samples or frames per second, where the file says.
+    lossy
+        Whether the file's codec discards detail.
+    """
+
+    name: str
+    path: Path | None
+    medium: Medium
+    rate: float | None = None
+    lossy: bool = False
+
+    @abstractmethod
+    def frames(self) -> Iterator[Frame]:
+        """Decode each page or video frame in turn, or a whole recording as one frame."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FileSource(Source):
+    path: Path

@@ -1,0 +1,94 @@
+"""Outputs that appear whole or not at all, and never in place of an input."""
+
+import errno
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from markleak.errors import MarkleakError, OutputError
+
+_REMEDIES = {
+    errno.ENOSPC: "the disk is full; free some space or choose another place",
+    errno.EDQUOT: "the disk quota is used up; free some space or choose another place",
+    errno.EFBIG: "the file is larger than this place allows; choose another",
+    errno.EROFS: "the file system is read-only; choose another place",
+    errno.EACCES: "permission is denied; choose another place",
+    errno.EPERM: "permission is denied; choose another place",
+    errno.ENAMETOOLONG: "the name is too long; choose a shorter one",
+}
+
+
+def check_output(
+    path: str | os.PathLike[str], *, force: bool, inputs: Iterable[object] = ()
+) -> None:
+    """Refuse, before any long work, an output that could not or must not be written.
+
+    Entries of `inputs` that are not paths, such as arrays and None, are passed over.
+    """
+    target = Path(path)
+    with _reported(target):
+        _check_target(target, force, inputs)
+        with _temporary(target, private=True):
+            pass
+
+
+@contextmanager
+def atomic_output(
+    path: str | os.PathLike[str], *, force: bool = False, private: bool = False
+) -> Iterator[Path]:
+    """Yield an empty file to fill, which becomes `path` only if the block ends without an error.
+
+    The file lies beside `path` and has its suffix. With `private`, only its owner can read it.
+    """
+    target = Path(path)
+    with _reported(target):
+        _check_target(target, force, ())
+        with _temporary(target, private) as temporary:
+            yield temporary
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())  # Some file systems report a full disk only now.
+            _check_target(target, force, ())
+            temporary.replace(target.resolve())
+
+
+def _check_target(target: Path, force: bool, inputs: Iterable[object]) -> None:
+    if not target.parent.is_dir():
+        raise OutputError(f"cannot write {target}: there is no folder {target.parent}; create it")
+    if not target.exists():
+        return
+    if not target.is_file():
+        kind = "a folder" if target.is_dir() else "not an ordinary file"
+        raise OutputError(f"cannot write {target}: it is {kind}; give a file name")
+    paths = (Path(each) for each in inputs if isinstance(each, str | os.PathLike))
+    if any(each.exists() and each.samefile(target) for each in paths):
+        raise OutputError(f"cannot write {target}: it is also an input; choose another name")
+    if not force:
+        raise OutputError(f"{target} already exists: choose another name, or pass --force")
+    if not os.access(target, os.W_OK):
+        raise OutputError(f"cannot write {target}: it is read-only; choose another name")
+
+
+@contextmanager
+def _temporary(target: Path, private: bool) -> Iterator[Path]:
+    # Hidden, so that a folder read meanwhile does not take it for an input.
+    temporary = target.resolve().with_name(f".markleak-{secrets.token_hex(8)}{target.suffix[:16]}")
+    try:
+        temporary.touch(0o600 if private else 0o666, exist_ok=False)
+        yield temporary
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+@contextmanager
+def _reported(target: Path) -> Iterator[None]:
+    try:
+        yield
+    except MarkleakError:
+        raise
+    except OSError as error:
+        fallback = f"{error.strerror or error}; check that the disk has room"
+        cause = _REMEDIES.get(error.errno or 0, fallback)
+        raise OutputError(f"cannot write {target}: {cause}") from error
