@@ -47,8 +47,9 @@ _SETTINGS: dict[Any, Any] = {
     "axes.linewidth": 0.7,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.titlesize": 9.5,
-    "axes.titleweight": "bold",
+    "axes.titlesize": 10,
+    # Not bold: Matplotlib logs a complaint for each fallback font that has one weight only.
+    "axes.titleweight": "normal",
     "axes.titlelocation": "left",
     "axes.grid": True,
     "axes.axisbelow": True,
