@@ -11,7 +11,7 @@ from typing import IO
 import numpy as np
 
 from markleak.arrays import Array
-from markleak.errors import InputError, MarkleakError
+from markleak.errors import InputError, MarkleakError, MarkleakWarning
 from markleak.grid import describe_shape
 
 MAX_PIXELS = 2**28
@@ -70,7 +70,7 @@ def reading(name: str, kind: str) -> Iterator[None]:
     """Turn whatever a decoder raises on a bad file into one InputError."""
     try:
         yield
-    except (MarkleakError, Warning):
+    except (MarkleakError, MarkleakWarning):
         raise
     except FileNotFoundError as error:
         raise InputError(f"{name} does not exist: check the path") from error

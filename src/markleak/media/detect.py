@@ -14,12 +14,12 @@ _SIGNATURES = {
     "pnm": rb"P[1-6](\s|#[^\r\n]*[\r\n])+\d+\s|P[1-6]\s+#|P7\s+[#A-Z]|P[fF]\s+\d",
     "npy": rb"\x93NUMPY",
     "audio": (
-        rb"(RIF[FX]|RF64)....WAVE|riff\x2e\x91|FORM....AIF[FC]|fLaC|caff\x00|\.snd\x00"
+        rb"(RIF[FX]|RF64)....WAVE|FORM....AIF[FC]|fLaC"
         rb"|OggS\x00(?!.{23}(\x80theora|fishead))|ID3[\x02-\x04]"
         rb"|\xff[\xe2\xe3\xf2-\xf5\xfa-\xfd][\x10-\xef]"
     ),
     "other image": rb"....ftyp(avi[fs]|hei[cxms]|hev[cx]|m[is]f1)|\x00\x00\x00\x0c(jP  |JXL )",
-    "other audio": rb"....ftypM4[ABP] |\xff[\xf1\xf9]",
+    "other audio": rb"....ftypM4[ABP] |\xff[\xf1\xf9]|riff\x2e\x91|caff\x00|\.snd\x00",
     "video": (
         rb"\x1a\x45\xdf\xa3|RIFF....AVI |....ftyp|\x00...(moov|mdat|wide|free)|YUV4MPEG2 |OggS\x00"
         rb"|FLV\x01|\x00\x00\x01[\xba\xb3]|nut/multimedia|\x30\x26\xb2\x75|DKIF\x00"

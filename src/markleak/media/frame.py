@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Literal
 
 import numpy as np
@@ -22,7 +23,7 @@ class Frame:
     limits
         The lowest and highest value that a sample can take, or None in floating point.
     alpha
-        Opacity, where the file has it. Zero is fully transparent.
+        Opacity on the scale of the planes, where the file has it. Zero is fully transparent.
     """
 
     planes: tuple[Array, ...]
@@ -39,15 +40,43 @@ class Frame:
         if self.layout != "cmyk":
             return self.planes
         white = 1.0 if self.limits is None else self.limits[1]
-        return tuple(white - ink.astype(np.float32) - self.planes[3] for ink in self.planes[:3])
+        return tuple(white - _plus(ink, self.planes[3]) for ink in self.planes[:3])
 
     def shifted(self, changes: Sequence[Array | None]) -> "Frame":
         """This frame with a change added to each colour, rounded and clipped to fit its type."""
+        if self.layout == "cmyk":
+            return replace(self, planes=self._shifted_inks(changes))
         planes = list(self.planes)
         for index, change in enumerate(changes):
             if change is not None:
-                moved = planes[index] + (-change if self.layout == "cmyk" else change)
-                if self.limits is not None:
-                    moved = np.clip(np.rint(moved), *self.limits)
-                planes[index] = moved.astype(planes[index].dtype)
+                planes[index] = self.fitted(_plus(planes[index], change))
         return replace(self, planes=tuple(planes))
+
+    def fitted(self, values: Array) -> Array:
+        """Real values as samples of this frame's type and range."""
+        if self.limits is not None:
+            values = np.rint(values)
+            np.clip(values, *self.limits, out=values)
+        return values.astype(self.planes[0].dtype, copy=False)
+
+    def _shifted_inks(self, changes: Sequence[Array | None]) -> tuple[Array, ...]:
+        """A colour is set by its ink plus black, so black takes up what an ink has no room for."""
+        *inks, black = self.planes
+        totals = [_plus(ink, black) for ink in inks]
+        for index, change in enumerate(changes):
+            if change is not None:
+                totals[index] = totals[index] - change
+        if self.limits is not None:
+            totals = [np.rint(total) for total in totals]
+            least = reduce(np.maximum, totals) - self.limits[1]
+            most = reduce(np.minimum, totals) - self.limits[0]
+            # Where no black suits all three inks, they share the loss.
+            black = np.where(least <= most, np.clip(black, least, most), (least + most) / 2)
+            black = self.fitted(black)
+        return (*(self.fitted(total - black) for total in totals), black)
+
+
+def _plus(samples: Array, other: Array) -> Array:
+    """The sum in a floating-point type that holds both, so that integers cannot wrap round."""
+    total: Array = np.add(samples, other, dtype=np.result_type(samples, other, np.float32))
+    return total

@@ -9,7 +9,7 @@ import numpy as np
 from markleak.arrays import Array
 from markleak.errors import InputError
 from markleak.limits import check_pixels, load_npy, npy_shape
-from markleak.media.frame import Frame
+from markleak.media.frame import Frame, Layout
 from markleak.media.source import FileSource, Medium, Source
 
 _PICTURE_RANGES = ((0, 2**8 - 1), (0, 2**16 - 1), (-(2**15), 2**15 - 1))
@@ -57,14 +57,26 @@ def picture_frame(samples: Array, limits: tuple[int, int] | None, *, inks: bool 
     planes = tuple(np.moveaxis(np.atleast_3d(samples), 2, 0))
     colours = 4 if inks else 3 if len(planes) >= 3 else 1
     alpha = planes[colours] if len(planes) > colours else None
-    layout = "cmyk" if inks else "rgb" if colours == 3 else "grey"
+    layout: Layout = "cmyk" if inks else "rgb" if colours == 3 else "grey"
     return Frame(planes[:colours], layout, limits, alpha)
 
 
 def stacked(frame: Frame) -> Array:
     """A new array of a frame's planes and alpha, channels last; one plane has no such axis."""
     planes = frame.planes if frame.alpha is None else (*frame.planes, frame.alpha)
-    return planes[0].copy() if len(planes) == 1 else np.stack(planes, axis=-1)
+    if len(planes) == 1:
+        return planes[0].copy()
+    samples = np.empty((*planes[0].shape, len(planes)), planes[0].dtype)
+    for index, plane in enumerate(planes):
+        samples[..., index] = _enlarged(plane, planes[0].shape)
+    return samples
+
+
+def _enlarged(plane: Array, shape: tuple[int, ...]) -> Array:
+    for axis, (small, full) in enumerate(zip(plane.shape, shape, strict=True)):
+        if small != full:
+            plane = plane.take(np.arange(full) // -(-full // small), axis)
+    return plane
 
 
 def sample_limits(samples: Array, name: str) -> tuple[int, int] | None:

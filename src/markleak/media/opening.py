@@ -68,7 +68,8 @@ def _open_file(given: Path) -> Source:
             raise InputError(f"{name} is empty: copy or export it again")
         raise InputError(
             f"{name} is not an image, audio or video file that markleak knows, or its start is "
-            "damaged: give PNG, JPEG, TIFF, BMP, WebP, PGM/PPM, .npy, WAV, FLAC, Ogg, MP3 or a video"
+            "damaged: give PNG, JPEG, TIFF, BMP, WebP, PGM/PPM, .npy, WAV, FLAC, Ogg, MP3 "
+            "or a video"
         )
     if kind in ("other image", "other audio"):
         better = "PNG" if kind == "other image" else "WAV"

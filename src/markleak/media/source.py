@@ -1,11 +1,12 @@
 """An input that has been recognised, and is decoded only on demand."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from markleak.errors import OutputError
 from markleak.media.frame import Frame
 
 Medium = Literal["image", "audio", "video"]
@@ -25,6 +26,8 @@ class Source(ABC):
         Samples or frames per second, where the file says.
     lossy
         Whether the file's codec discards detail.
+    lossless_suffix
+        Names a format that holds its frames exactly.
     """
 
     name: str
@@ -32,6 +35,7 @@ class Source(ABC):
     medium: Medium
     rate: float | None = None
     lossy: bool = False
+    lossless_suffix: str = ".npy"
 
     @abstractmethod
     def frames(self) -> Iterator[Frame]:
@@ -41,3 +45,18 @@ class Source(ABC):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FileSource(Source):
     path: Path
+
+
+@dataclass(frozen=True)
+class Destination:
+    """The temporary file that a writer fills, with the name and suffix that the user chose."""
+
+    path: Path
+    name: str
+    suffix: str
+
+    def refusal(self, cause: str) -> OutputError:
+        return OutputError(f"cannot write {self.name}: {cause}")
+
+    def wrong_suffix(self, medium: str, suffixes: Iterable[str]) -> OutputError:
+        return self.refusal(f"to save {medium}, end its name in one of {', '.join(suffixes)}")

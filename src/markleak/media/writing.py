@@ -1,7 +1,8 @@
 """Frames to files and arrays."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -9,32 +10,71 @@ import numpy as np
 from markleak.arrays import Array
 from markleak.media.frame import Frame
 from markleak.media.ndarrays import ArraySource, stacked
-from markleak.media.source import Source
+from markleak.media.source import Destination, FileSource, Source
 from markleak.outputs import atomic_output, check_output
 
 
 def write_frames(
     frames: Iterable[Frame], path: str | os.PathLike[str], like: Source, *, force: bool = False
 ) -> None:
+    """Save frames in the format that the suffix names, with what else `like` carries.
+
+    That is an image's profile and orientation, a recording's rate, and a video's timing and sound.
+    A lossy format warns with its cost, and one that cannot hold the samples is refused.
+    """
     target = Path(path)
     check_output(target, force=force, inputs=[like.path])
     with atomic_output(target, force=force) as temporary:
-        (frame,) = frames
-        if target.suffix == ".npy":
-            np.save(temporary, to_array(frame, like))
+        to = Destination(temporary, str(target), target.suffix.lower())
+        remaining = iter(frames)
+        first = next(remaining, None)
+        if first is None:
+            raise to.refusal("there are no frames to write")
+        remaining = chain([first], remaining)
+        if like.medium == "video" and isinstance(like, FileSource):
+            from markleak.media.video.writing import write_video
+
+            write_video(remaining, to, like)
+        elif to.suffix == ".npy":
+            _write_npy(_only(remaining, to), to, like)
         elif like.medium == "audio":
-            from markleak.media.audio import write_audio
+            from markleak.media.audio.writing import write_audio
 
-            write_audio(frame, temporary, like)
+            write_audio(_only(remaining, to), to, like)
         else:
-            from PIL import Image
+            from markleak.media.images.writing import write_image
 
-            Image.fromarray(stacked(frame)).save(temporary)
+            write_image(remaining, to, like)
 
 
 def to_array(frame: Frame, like: Source) -> Array:
-    """A new array of a frame's samples, in the shape and type of the array `like` was made from."""
+    """A new array of a frame's samples, in the shape and type of the array `like` was made from.
+
+    For a file it is (height, width[, channels]) with alpha last, or (samples[, channels]).
+    Subsampled chroma is repeated to the size of the luma.
+    """
     samples = stacked(frame)
     if isinstance(like, ArraySource):
         return samples.reshape(like.array.shape).astype(like.array.dtype, copy=False)
     return samples
+
+
+def lossless_suffix(source: Source) -> str:
+    """The suffix of a format that holds this source's frames exactly."""
+    return source.lossless_suffix
+
+
+def _only(frames: Iterator[Frame], to: Destination) -> Frame:
+    frame = next(frames)
+    if next(frames, None) is not None:
+        raise to.refusal("this format holds one frame, and there are more: save pages as .tiff")
+    return frame
+
+
+def _write_npy(frame: Frame, to: Destination, like: Source) -> None:
+    if frame.layout == "cmyk":
+        raise to.refusal("an array of four inks would be read back as RGBA: save as .tiff")
+    if frame.layout == "audio" and len(frame.planes) > 1:
+        raise to.refusal("an array of several channels would be read back as a picture: use .wav")
+    with to.path.open("wb") as file:
+        np.save(file, to_array(frame, like), allow_pickle=False)

@@ -1,47 +1,103 @@
-"""Recordings."""
+"""Recordings, through libsndfile."""
 
+import os
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from io import BytesIO
 from pathlib import Path
 
 import numpy as np
 import soundfile
 
-from markleak.limits import reading
+from markleak.arrays import Array
+from markleak.errors import InputError
+from markleak.limits import check_audio_samples, reading
+from markleak.media.audio.containers import checked
 from markleak.media.frame import Frame
-from markleak.media.source import FileSource, Source
+from markleak.media.ndarrays import check_finite
+from markleak.media.source import FileSource
 
-_BITS = {"PCM_S8": 8, "PCM_U8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
+PCM_BITS = {"PCM_S8": 8, "PCM_U8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
+
+_UNKNOWN_LENGTH = 2**63 - 1
+_SAMPLES_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AudioSource(FileSource):
+    """`format` and `subtype` are soundfile's names, and `tags` the title, artist and so on."""
+
+    format: str
     subtype: str
+    tags: dict[str, str]
 
     def frames(self) -> Iterator[Frame]:
-        bits = _BITS.get(self.subtype)
-        with reading(self.name, "audio"):
-            samples, _ = soundfile.read(
-                self.path, dtype="int32" if bits else "float32", always_2d=True
-            )
-        if bits is None:
-            yield Frame(tuple(samples.T), "audio", None)
+        bits = PCM_BITS.get(self.subtype)
+        dtype = "float64" if self.subtype == "DOUBLE" else "float32"
+        if bits:
+            dtype = "int16" if bits <= 16 else "int32"
+        with _opened(self.path, self.name) as sound:
+            samples = _read_all(sound, dtype, self.name)
+        limits = None
+        if bits:
+            samples >>= 8 * samples.itemsize - bits  # libsndfile fills the type's whole range.
+            limits = (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1)
         else:
-            half = 2 ** (bits - 1)
-            yield Frame(tuple(samples.T >> (32 - bits)), "audio", (-half, half - 1))
+            check_finite(samples, self.name)
+        yield Frame(tuple(samples.T), "audio", limits)
 
 
 def open_audio(path: Path, name: str) -> AudioSource:
-    with reading(name, "audio"):
-        info = soundfile.info(path)
-    return AudioSource(
-        name=name, path=path, medium="audio", rate=info.samplerate, subtype=info.subtype
-    )
+    with _opened(path, name) as sound:
+        return AudioSource(
+            name=name,
+            path=path,
+            medium="audio",
+            rate=sound.samplerate,
+            lossy=sound.subtype not in (*PCM_BITS, "FLOAT", "DOUBLE"),
+            lossless_suffix=".wav",
+            format=sound.format,
+            subtype=sound.subtype,
+            tags=sound.copy_metadata(),
+        )
 
 
-def write_audio(frame: Frame, path: Path, like: Source) -> None:
-    samples, subtype = np.stack(frame.planes, axis=-1), "FLOAT"
-    if frame.limits is not None:
-        bits = frame.limits[1].bit_length() + 1
-        samples, subtype = samples.astype(np.int32) << (32 - bits), f"PCM_{bits}"
-    soundfile.write(path, samples, int(like.rate or 44100), subtype)
+class _Sequential(soundfile.SoundFile):  # type: ignore[misc]
+    """soundfile seeks after each read, which garbles MP3 and fails on FLAC of unknown length."""
+
+    def seekable(self) -> bool:
+        return False
+
+
+@contextmanager
+def _opened(path: Path, name: str) -> Iterator[soundfile.SoundFile]:
+    with reading(name, "audio"), path.open("rb", buffering=0) as file:
+        mended = checked(file, name)
+        file.seek(0)
+        try:
+            # Given a name, soundfile would heed its extension and stumble over its encoding.
+            with _Sequential(BytesIO(mended) if mended else os.dup(file.fileno())) as sound:
+                if sound.frames != _UNKNOWN_LENGTH:
+                    check_audio_samples(name, sound.frames * sound.channels)
+                yield sound
+        except soundfile.LibsndfileError as error:
+            raise ValueError(error.error_string) from error
+
+
+def _read_all(sound: soundfile.SoundFile, dtype: str, name: str) -> Array:
+    samples: Array
+    if sound.frames == _UNKNOWN_LENGTH:
+        parts = [np.empty((0, sound.channels), dtype)]
+        while len(part := sound.read(_SAMPLES_AT_ONCE // sound.channels, dtype, always_2d=True)):
+            parts.append(part)
+            check_audio_samples(name, sum(each.size for each in parts))
+        samples = np.concatenate(parts)
+    else:
+        samples = sound.read(sound.frames, dtype, always_2d=True)
+        # An MP3's length may be an estimate, and its frames have been counted already.
+        if len(samples) < sound.frames and sound.format != "MP3":
+            raise EOFError(f"{len(samples):,} of {sound.frames:,} samples are there")
+    if not len(samples):
+        raise InputError(f"{name} holds no samples: copy or export it again")
+    return samples

@@ -1,25 +1,46 @@
-"""Still images."""
+"""Still images, their pages and their animations: one module for each format."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
-
-import numpy as np
-from PIL import Image
 
 from markleak.limits import reading
 from markleak.media.frame import Frame
-from markleak.media.ndarrays import array_frame
+from markleak.media.images.page import Page
+from markleak.media.orientation import upright
 from markleak.media.source import FileSource
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ImageSource(FileSource):
+    format: str
+
     def frames(self) -> Iterator[Frame]:
-        with reading(self.name, "an image"), Image.open(self.path) as image:
-            samples = np.asarray(image.convert("RGB") if image.mode == "P" else image)
-        yield array_frame(samples, self.name)
+        for page in self.pages():
+            with reading(self.name, self.format.upper()):
+                frame = page.decode()
+            yield upright(frame, page.orientation)
+
+    def pages(self) -> Iterator[Page]:
+        """Each page's description, without decoding it."""
+        return _pages(self.path, self.name, self.format)
 
 
-def open_image(path: Path, name: str, kind: str) -> ImageSource:
-    return ImageSource(name=name, path=path, medium="image", lossy=kind == "jpeg")
+def open_image(path: Path, name: str, format: str) -> ImageSource:
+    first = next(_pages(path, name, format))
+    return ImageSource(
+        name=name,
+        path=path,
+        medium="image",
+        format=format,
+        lossy=first.lossy,
+        lossless_suffix=first.lossless_suffix,
+    )
+
+
+def _pages(path: Path, name: str, format: str) -> Iterator[Page]:
+    # Imported by name, so that a file loads no other format's library.
+    module = import_module(f"{__name__}.{format}")
+    with reading(name, format.upper()), path.open("rb") as file:
+        yield from module.read(file, name)

@@ -1,0 +1,61 @@
+"""What may happen to a marked frame on its way: compression and noise."""
+
+import io
+from dataclasses import replace
+
+import numpy as np
+
+from markleak.arrays import Array, Seed
+from markleak.errors import InputError
+from markleak.media.frame import Frame
+
+_PILLOW_MODES = {1: "L", 3: "RGB", 4: "CMYK"}
+
+
+def jpeg(frame: Frame, quality: int) -> Frame:
+    """A picture after saving as JPEG with libjpeg's defaults, in its own type and range.
+
+    Deeper samples pass through 8 bits. A video frame's planes are compressed one by one.
+    """
+    if frame.layout == "audio":
+        raise InputError("JPEG compresses pictures, and this is audio: add noise instead")
+    if not 1 <= quality <= 100:
+        raise InputError(f"the JPEG quality {quality!r} is not usable: give 1 to 100")
+    low, high = frame.limits or _float_range(frame)
+    step = (high - low) / 255
+    groups = [(plane,) for plane in frame.planes] if frame.layout == "yuv" else [frame.planes]
+    planes = []
+    for group in groups:
+        levels = np.rint((np.stack(group, axis=-1, dtype=np.float64) - low) / step)
+        decoded = _round_trip(levels.clip(0, 255).astype(np.uint8), int(quality))
+        planes += [frame.fitted(plane * step + low) for plane in np.moveaxis(decoded, 2, 0)]
+    return replace(frame, planes=tuple(planes))
+
+
+def noise(frame: Frame, sd: float, rng: Seed) -> Frame:
+    """A frame with white Gaussian noise, of `sd` sample units, added to each of its colours."""
+    if not 0 <= sd < np.inf:
+        raise InputError(f"the noise level {sd!r} is not usable: give a number from 0 up")
+    generator = np.random.default_rng(rng)
+    return frame.shifted([generator.normal(0, sd, colour.shape) for colour in frame.colours()])
+
+
+def _round_trip(samples: Array, quality: int) -> Array:
+    from PIL import Image, JpegImagePlugin
+
+    height, width, channels = samples.shape
+    file = io.BytesIO()
+    picture = Image.frombytes(_PILLOW_MODES[channels], (width, height), samples.tobytes())
+    picture.save(file, "JPEG", quality=quality)
+    file.seek(0)
+    return np.asarray(JpegImagePlugin.JpegImageFile(file)).reshape(samples.shape)
+
+
+def _float_range(frame: Frame) -> tuple[float, float]:
+    """Black and white for floating point: the usual scale that fits, allowing for a mark."""
+    least = min(float(plane.min()) for plane in frame.planes)
+    most = max(float(plane.max()) for plane in frame.planes)
+    for white in (1.0, 255.0, 65535.0):
+        if -white / 4 <= least and white / 16 <= most <= 1.25 * white:
+            return 0.0, white
+    return least, most if most > least else least + 1

@@ -1,0 +1,170 @@
+"""TIFF through tifffile, which keeps every depth and every page."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from math import prod
+from typing import Any, BinaryIO
+
+import numpy as np
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TiffFile, TiffPage, TiffWriter
+
+from markleak.arrays import Array
+from markleak.errors import InputError
+from markleak.limits import check_pixels, check_unpacked
+from markleak.media import orientation
+from markleak.media.frame import Frame
+from markleak.media.images.page import Page, grey_if_colourless, logged_complaints, usable_dpi
+from markleak.media.ndarrays import picture_frame, sample_limits, stacked
+
+_COLOURS: dict[int, int] = {
+    PHOTOMETRIC.MINISWHITE: 1,
+    PHOTOMETRIC.MINISBLACK: 1,
+    PHOTOMETRIC.PALETTE: 1,
+    PHOTOMETRIC.RGB: 3,
+    PHOTOMETRIC.YCBCR: 3,
+    PHOTOMETRIC.SEPARATED: 4,
+}
+_JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG)
+_UNITS_PER_INCH = {2: 1.0, 3: 2.54}
+_BYTES_AT_ONCE = 2**24
+
+
+def read(file: BinaryIO, name: str) -> Iterator[Page]:
+    # tifffile only logs a broken chain of pages, and would give those before the break.
+    with logged_complaints() as complaints:
+        tiff = TiffFile(file, name="image.tiff")
+        every = [tiff.pages[index].aspage() for index in range(len(tiff.pages))]
+    for complaint in complaints:
+        if complaint.levelno >= logging.ERROR and "TiffPages" in complaint.getMessage():
+            raise EOFError("a page is missing")
+    pages = [page for page in every if not (page.is_reduced or page.is_mask)] or every[:1]
+    if not pages:
+        raise EOFError("it has no pages")
+    for page in pages:
+        _check(page, name, tiff.filehandle.size)
+    for page in pages:
+        for layer in range(page.imagedepth):
+            yield _describe(page, layer, file, name)
+
+
+def write(pages: Iterable[tuple[Frame, Page]], file: BinaryIO) -> None:
+    with TiffWriter(file) as tiff:
+        for frame, page in pages:
+            samples = stacked(frame)
+            alpha = EXTRASAMPLE.ASSOCALPHA if page.premultiplied else EXTRASAMPLE.UNASSALPHA
+            extras = [] if frame.alpha is None else [alpha]
+            if page.spare:
+                spare = page.spare().astype(samples.dtype)
+                samples = np.dstack([samples, spare])
+                extras += [EXTRASAMPLE.UNSPECIFIED] * spare.shape[2]
+            bits = int(frame.full_scale or 0).bit_length()
+            packing: dict[str, Any] = {"compression": "zlib"}
+            if samples.dtype.kind == "u" and bits < 8 * samples.itemsize <= 16:
+                packing = {"bitspersample": bits}
+            tiff.write(
+                samples,
+                photometric={"grey": "minisblack", "rgb": "rgb", "cmyk": "separated"}[frame.layout],
+                planarconfig="contig" if samples.ndim == 3 else None,
+                extrasamples=extras,
+                iccprofile=page.profile or None,
+                resolution=page.dpi,
+                extratags=[(orientation.TAG, "H", 1, page.orientation, False)],
+                metadata=None,
+                software="markleak",
+                **packing,
+            )
+
+
+def _check(page: TiffPage, name: str, file_size: int) -> None:
+    check_pixels(name, page.imagelength, page.imagewidth)
+    if page.dtype is None or 0 in page.shaped:
+        raise ValueError("a page has no usable samples")
+    check_unpacked(name, max(page.nbytes, prod(page.chunks) * page.dtype.itemsize))
+    if page.photometric not in _COLOURS or page.dtype.kind == "c":
+        space = getattr(page.photometric, "name", page.photometric)
+        raise InputError(
+            f"{name} holds {page.dtype} samples in the colour space {space}, which markleak does "
+            "not read: save it as grey, RGB or CMYK"
+        )
+    segments = list(zip(page.dataoffsets, page.databytecounts, strict=True))
+    if len(segments) < prod(page.chunked) or page.samplesperpixel < _COLOURS[page.photometric]:
+        raise ValueError("a page has fewer samples than its header states")
+    if (needed := max(start + size for start, size in segments)) > file_size:
+        raise EOFError(f"{file_size:,} of {needed:,} bytes are there")
+
+
+def _describe(page: TiffPage, layer: int, file: BinaryIO, name: str) -> Page:
+    colours = _COLOURS[page.photometric]
+    extras = range(colours, page.samplesperpixel)
+    # An extra sample that the file does not explain at all is alpha by custom.
+    roles = dict(zip(extras, page.extrasamples or [EXTRASAMPLE.UNASSALPHA], strict=False))
+    alpha = [channel for channel, role in roles.items() if role != EXTRASAMPLE.UNSPECIFIED][:1]
+    spare = [channel for channel in extras if channel not in alpha]
+    turn = page.tags.valueof(orientation.TAG, 1)
+    profile = page.tags.valueof("InterColorProfile")
+    per_inch = _UNITS_PER_INCH.get(page.resolutionunit, 0)
+    described = Page(
+        partial(_decode, page, layer, alpha, name),
+        int(turn) if isinstance(turn, int) and turn in orientation.TURNS else 1,
+        profile=profile if isinstance(profile, bytes) else b"",
+        dpi=usable_dpi(*(per_inch * value for value in page.resolution)),
+        lossy=page.compression in _JPEG,
+        lossless_suffix=".tiff",
+        premultiplied=any(roles[channel] == EXTRASAMPLE.ASSOCALPHA for channel in alpha),
+        spare=(lambda: _samples(page, layer)[..., spare]) if spare else None,
+    )
+    if page.photometric == PHOTOMETRIC.YCBCR and page.compression not in _JPEG:
+        return replace(described, decode=partial(_decode_ycbcr, file, page.index), orientation=1)
+    return described
+
+
+def _samples(page: TiffPage, layer: int) -> Array:
+    """(height, width, channels), whether the channels are interleaved or in planes."""
+    with logged_complaints():
+        stored = page.asarray(squeeze=False, maxworkers=1, buffersize=_BYTES_AT_ONCE)[:, layer]
+    samples = stored[0] if len(stored) == 1 else np.moveaxis(stored[..., 0], 0, -1)
+    return samples.view(np.uint8) if samples.dtype == bool else samples
+
+
+def _decode(page: TiffPage, layer: int, alpha: list[int], name: str) -> Frame:
+    samples = _samples(page, layer)
+    colours = samples[..., : _COLOURS[page.photometric]]
+    opacity = samples[..., alpha[0]] if alpha else None
+    if samples.dtype.kind == "u" and samples.itemsize <= 2:
+        limits: tuple[int, int] | None = (0, 2 ** int(np.max(page.bitspersample)) - 1)
+    else:
+        limits = sample_limits(colours if opacity is None else samples, name)
+    if page.photometric == PHOTOMETRIC.PALETTE and limits:
+        palette = _palette(page)
+        white = np.iinfo(palette.dtype).max
+        if opacity is not None:
+            opacity = np.rint(opacity * (white / limits[1])).astype(palette.dtype)
+        frame = grey_if_colourless(picture_frame(palette[colours[..., 0]], (0, white)))
+    else:
+        if page.photometric == PHOTOMETRIC.MINISWHITE:
+            colours = (sum(limits) if limits else 1) - colours
+        frame = picture_frame(colours, limits, inks=page.photometric == PHOTOMETRIC.SEPARATED)
+    return replace(frame, alpha=opacity)
+
+
+def _palette(page: TiffPage) -> Array:
+    """Entries are 16-bit by the standard, but most are 8-bit values, widened in some way."""
+    palette = np.asarray(page.colormap, np.uint16).T
+    for factor in (257, 256, 1):
+        if not (palette % factor).any() and palette.max() // factor < 256:
+            return (palette // factor).astype(np.uint8)
+    return palette
+
+
+def _decode_ycbcr(file: BinaryIO, index: int) -> Frame:
+    """tifffile neither converts nor upsamples these. Pillow does, and stands them upright."""
+    from PIL.TiffImagePlugin import TiffImageFile
+
+    from markleak.media.images.pillow import to_frame
+
+    with TiffImageFile(file.name) as image:
+        image.seek(index)
+        image.load()
+        return to_frame(image, "RGB")
