@@ -1,0 +1,26 @@
+"""The draws of a Gibbs run, as a netCDF file that ArviZ opens."""
+
+import os
+
+import numpy as np
+
+from markleak import __version__
+from markleak.errors import InputError
+from markleak.estimate import Estimate
+from markleak.outputs import atomic_output
+
+
+def save_draws(estimate: Estimate, path: str | os.PathLike[str], *, force: bool = False) -> None:
+    """Write the group "posterior", over the dimensions chain, draw and a block's position."""
+    if not estimate.draws:
+        raise InputError(f"the {estimate.method} method makes no draws to save: use gibbs")
+    import xarray
+
+    axes = ("chain", "draw", "position")
+    posterior = xarray.Dataset(
+        {name: (axes[: draws.ndim], draws) for name, draws in estimate.draws.items()},
+        attrs={"inference_library": "markleak", "inference_library_version": __version__},
+    )
+    posterior = posterior.assign_coords({axis: np.arange(n) for axis, n in posterior.sizes.items()})
+    with atomic_output(path, force=force, private=True) as temporary:
+        posterior.to_netcdf(temporary, group="posterior", engine="h5netcdf")

@@ -1,0 +1,59 @@
+"""Small dense algebra, straight on BLAS and LAPACK: at 64×64, wrappers cost more than the work."""
+
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any, cast
+
+import numpy as np
+from scipy.linalg import blas, lapack
+from threadpoolctl import ThreadpoolController
+
+from markleak.arrays import Floats
+from markleak.errors import InputError
+
+# Shares of the largest variance to add when rounding has left a matrix indefinite.
+_JITTERS = (1e-14, 1e-12, 1e-10, 1e-8, 1e-6)
+
+
+@cache
+def _controller() -> Any:
+    return ThreadpoolController()
+
+
+def one_thread() -> AbstractContextManager[object]:
+    """Keep BLAS on one thread, which is faster at these sizes and rounds the same way each time."""
+    return cast(AbstractContextManager[object], _controller().limit(limits=1, user_api="blas"))
+
+
+def cholesky(matrix: Floats) -> Floats:
+    """The lower triangular L with L L′ = `matrix`, which is symmetric and may be singular."""
+    root, failed = lapack.dpotrf(matrix.T, lower=1)
+    for jitter in _JITTERS if failed else ():
+        ridge = jitter * np.abs(matrix).max() + np.finfo(float).tiny
+        root, failed = lapack.dpotrf(matrix + ridge * np.eye(len(matrix)), lower=1)
+        if not failed:
+            break
+    if failed:
+        raise InputError(
+            "a covariance of the model cannot be factored: "
+            "use a prior and a DWR on the scale of the data"
+        )
+    return cast(Floats, root)
+
+
+def solve(root: Floats, right: Floats, *, transposed: bool = False) -> Floats:
+    """L⁻¹ `right`, or L′⁻¹ `right`, for a lower triangular L and a vector or a matrix."""
+    if right.ndim == 1:
+        return cast(Floats, blas.dtrsv(root, right, lower=1, trans=transposed))
+    return cast(Floats, blas.dtrsm(1.0, root, right, lower=1, trans_a=transposed))
+
+
+def inverse(root: Floats) -> Floats:
+    """(L L′)⁻¹ from L."""
+    half = solve(root, np.eye(len(root), order="F"))
+    return half.T @ half
+
+
+def log_det(root: Floats) -> float:
+    """ln |L L′| from L."""
+    return 2 * float(np.log(root.diagonal()).sum())

@@ -1,0 +1,138 @@
+"""The passes over the blocks. All else in the model works on the small sums made here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from hashlib import sha256
+from typing import Self
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy.linalg import blas
+
+from markleak.arrays import Array, Floats
+from markleak.inference.paper.bits import BitRule
+from markleak.inference.paper.whitening import Basis
+from markleak.shards import InMemory, Result, Shards, Sum
+
+# Blocks in one triangular product, so that its result is still in cache when it is squared.
+_TILE = 512
+# Blocks in one single-precision sum, so that its rounding error does not grow with n.
+_RUN = 4096
+# Odds beyond e⁶⁰ are certainty, and would soon underflow in single precision.
+_SURE = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Whitened blocks. The label gives them their own random stream wherever they are held."""
+
+    z: Floats
+    label: int
+
+
+@dataclass(frozen=True, eq=False)
+class BitSums:
+    """Σ bᵢ, Σ bᵢ zᵢ and the entropy of the bits, with ⟨bᵢ⟩ for bᵢ in the variational solution."""
+
+    ones: float
+    total: Floats
+    entropy: float = 0.0
+
+    @classmethod
+    def of(cls, z: Floats, b: Floats, entropy: float = 0.0) -> Self:
+        total = np.zeros(z.shape[1])
+        for start in range(0, len(z), _RUN):
+            total += b[start : start + _RUN] @ z[start : start + _RUN]
+        return cls(float(b.sum(dtype=np.float64)), total, entropy)
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(
+            self.ones + other.ones, self.total + other.total, self.entropy + other.entropy
+        )
+
+
+def log_odds(rule: BitRule, z: Floats) -> Floats:
+    odds = z @ rule.slope.astype(z.dtype) + rule.intercept
+    if rule.curvature is not None:
+        root = rule.curvature.astype(z.dtype)
+        multiply = blas.strmm if z.dtype == np.float32 else blas.dtrmm
+        for start in range(0, len(z), _TILE):
+            bent = multiply(1.0, root, z[start : start + _TILE].T, lower=1, trans_a=1).T
+            odds[start : start + _TILE] += np.einsum("ij,ij->i", bent, bent)
+    return odds.clip(-_SURE, _SURE)
+
+
+def probabilities(rule: BitRule, piece: Piece) -> Floats:
+    return 1 / (1 + np.exp(-log_odds(rule, piece.z)))
+
+
+def expect_bits(rule: BitRule, piece: Piece) -> BitSums:
+    odds = log_odds(rule, piece.z)
+    against = np.exp(-odds)
+    b = 1 / (1 + against)
+    entropy = np.log1p(against) + against * b * odds
+    return BitSums.of(piece.z, b, float(entropy.sum(dtype=np.float64)))
+
+
+def draw_bits(rule: BitRule, seed: int, piece: Piece) -> tuple[BitSums, Floats]:
+    """The sums of one draw of (19), and the probabilities that it was drawn with."""
+    chance = probabilities(rule, piece)
+    b = np.random.default_rng([seed, piece.label]).random(len(chance)) < chance
+    return BitSums.of(piece.z, b.astype(piece.z.dtype)), chance
+
+
+def sum_known_bits(shards: Shards[Array], basis: Basis, bits: Array) -> BitSums:
+    """The sums for a known message. Each piece finds its own bits by its label."""
+    labels, sizes = zip(*shards.gather(_describe), strict=True)
+    runs: dict[int, list[Array]] = {}
+    for label, run in zip(labels, np.split(bits, np.cumsum(sizes)[:-1]), strict=True):
+        runs.setdefault(label, []).append(run)
+    # Identical pieces share a label, and the mean of their bits gives the same total.
+    by_label = {label: np.mean(same, axis=0) for label, same in runs.items()}
+    return shards.total(partial(_sum_labelled, basis, by_label))
+
+
+def _sum_labelled(basis: Basis, bits: dict[int, Floats], blocks: Array) -> BitSums:
+    return BitSums.of(basis.whiten(blocks), bits[_label(blocks)])
+
+
+def _describe(blocks: Array) -> tuple[int, int]:
+    return _label(blocks), len(blocks)
+
+
+def _label(blocks: Array) -> int:
+    return int.from_bytes(sha256(np.ascontiguousarray(blocks).data).digest()[:8])
+
+
+def whiten_shards(shards: Shards[Array], basis: Basis, precision: DTypeLike) -> Shards[Piece]:
+    """Pieces in memory are whitened once. Any others are whitened on each pass, and not kept."""
+    prepare = partial(_prepare, basis, precision)
+    if isinstance(shards, InMemory):
+        return InMemory(shards.gather(prepare))
+    return _Prepared(shards, prepare)
+
+
+def _prepare(basis: Basis, precision: DTypeLike, blocks: Array) -> Piece:
+    z = np.empty(blocks.shape, precision)
+    for start in range(0, len(z), _RUN):
+        z[start : start + _RUN] = basis.whiten(blocks[start : start + _RUN])
+    return Piece(z, _label(blocks))
+
+
+@dataclass(frozen=True)
+class _Prepared:
+    shards: Shards[Array]
+    prepare: Callable[[Array], Piece]
+
+    def gather(self, work: Callable[[Piece], Result]) -> list[Result]:
+        return self.shards.gather(partial(_after, self.prepare, work))
+
+    def total(self, work: Callable[[Piece], Sum]) -> Sum:
+        return self.shards.total(partial(_after, self.prepare, work))
+
+
+def _after(
+    prepare: Callable[[Array], Piece], work: Callable[[Piece], Result], blocks: Array
+) -> Result:
+    return work(prepare(blocks))

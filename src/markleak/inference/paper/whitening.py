@@ -1,0 +1,78 @@
+"""Coordinates in which the blocks have zero mean and unit covariance.
+
+The model keeps its form under an affine map, so it can be solved here and mapped back. That
+leaves every matrix well conditioned, and makes single precision enough for the blocks.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from markleak.arrays import Array, Floats
+from markleak.errors import InputError
+
+# Squares of such samples, summed over any number of blocks, stay far from overflow.
+_LARGEST_SAMPLE = 1e100
+_SMALLEST_VARIANCE = 1e-250
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """The count, mean and scatter about that mean of some blocks."""
+
+    n: int
+    mean: Floats
+    scatter: Floats
+
+    @classmethod
+    def of(cls, blocks: Array) -> Self:
+        y = np.asarray(blocks, dtype=np.float64)
+        if not np.abs(y).max(initial=0) < _LARGEST_SAMPLE:
+            if np.isfinite(y).all():
+                raise InputError(f"the blocks hold samples over {_LARGEST_SAMPLE}: scale them down")
+            raise InputError("the blocks hold NaN or infinity: remove or replace those samples")
+        mean = y.sum(axis=0) / max(len(y), 1)
+        centred = y - mean
+        return cls(len(y), mean, centred.T @ centred)
+
+    def __add__(self, other: Self) -> Self:
+        n = self.n + other.n
+        step, share = other.mean - self.mean, other.n / max(n, 1)
+        between = self.n * share * np.outer(step, step)
+        return type(self)(n, self.mean + share * step, self.scatter + other.scatter + between)
+
+    def require_enough(self) -> None:
+        d = len(self.mean)
+        if self.n < d + 2:
+            raise InputError(
+                f"too few blocks: {self.n} of {d} samples each, where the host's covariance needs "
+                f"{d + 2}; give more data or choose a smaller block"
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The map z = (y − centre) @ forward, and its inverse y = centre + z @ backward."""
+
+    centre: Floats
+    forward: Floats
+    backward: Floats
+    log_det: float
+    """ln |covariance|, by which log determinants differ between the two systems."""
+
+    @classmethod
+    def of(cls, moments: Moments, level: float) -> Self:
+        variances, axes = np.linalg.eigh(moments.scatter / moments.n)
+        # Directions in which the blocks do not vary get a floor. It lies above rounding error,
+        # and keeps the whitened distance from the overall level to the mean block moderate.
+        rounding = max(1e-14 * variances[-1], 1e-24 * moments.mean @ moments.mean)
+        floor = 1e-6 * ((moments.mean - level) @ axes) ** 2 + max(rounding, _SMALLEST_VARIANCE)
+        spread = np.sqrt(np.maximum(variances, floor))
+        return cls(moments.mean, axes / spread, (axes * spread).T, 2 * float(np.log(spread).sum()))
+
+    def whiten(self, blocks: Array) -> Floats:
+        return np.asarray((blocks - self.centre) @ self.forward, dtype=np.float64)
+
+    def whiten_covariance(self, covariance: Floats) -> Floats:
+        return self.forward.T @ covariance @ self.forward
