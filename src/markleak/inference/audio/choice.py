@@ -1,0 +1,56 @@
+"""The choice of scheme and gain, by the exact model's bound for the bits that sketches found."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from markleak.arrays import Floats
+from markleak.inference.audio.bits import gains_of
+from markleak.inference.audio.equations import equations
+from markleak.inference.audio.posterior import Posterior
+from markleak.inference.audio.sketch import Scene, Sketch, bit_cost, sketch
+from markleak.words import Gain, Scheme
+
+# In nats: what a richer model must gain to be chosen over a plainer one.
+_MARGIN = 3.0
+# A sketch with less than this share of the best bound cannot win under the exact model.
+_HOPELESS = 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The best candidate, and the bound of the best constant pattern, which a message must beat."""
+
+    best: Sketch
+    steady_bound: float
+
+
+def choose(
+    scene: Scene, components: Floats, schemes: Sequence[Scheme], gains: Sequence[Gain]
+) -> Choice:
+    loudness = {gain: gains_of(scene.track, scene.scores.shape[1], gain) for gain in gains}
+
+    def best_gain(scheme: Scheme) -> Sketch:
+        return max((sketch(scene, scheme, g, loudness[g], components) for g in gains), key=_merit)
+
+    sketches = [best_gain(scheme) for scheme in schemes if scheme != "constant"]
+    steady = _exact(scene, best_gain("constant"))
+    top = max((each.bound for each in sketches), default=0.0)
+    finalists = [
+        _exact(scene, each) for each in sketches if each.bound >= min(top, _HOPELESS * top)
+    ]
+    return Choice(max(finalists + [steady] * ("constant" in schemes), key=_merit), steady.bound)
+
+
+def _exact(scene: Scene, rough: Sketch) -> Sketch:
+    mark, blocks = rough.mark, rough.blocks
+    posterior = Posterior(
+        equations(scene.host, scene.scores.ravel(), blocks, mark.scheme), mark.scale
+    )
+    mark = replace(mark, patterns=posterior.mean, error_lags=posterior.error_lags())
+    return Sketch(mark, blocks, posterior.log_evidence - bit_cost(scene, mark.scheme, blocks))
+
+
+def _merit(candidate: Sketch) -> float:
+    mark = candidate.mark
+    extras = (mark.gain != "none") + (mark.scheme != "constant") + len(mark.patterns)
+    return candidate.bound - _MARGIN * extras

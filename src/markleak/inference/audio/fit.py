@@ -1,0 +1,76 @@
+"""The full fit: host model, bits and patterns in turn."""
+
+from dataclasses import dataclass, replace
+from math import sqrt
+
+import numpy as np
+
+from markleak.arrays import Floats
+from markleak.inference.audio.bits import gains_of, refit_host, settle_silence, update_bits
+from markleak.inference.audio.equations import Equations, equations
+from markleak.inference.audio.mark import Blocks, Mark, bit_rate
+from markleak.inference.audio.posterior import Posterior
+from markleak.inference.audio.track import Track
+
+MOST_ROUNDS = 15
+# The step, in posterior deviations, below which the fit has converged.
+_SETTLED = 0.2
+# A stated strength counts for as much as this many samples of the key.
+_HINT_WEIGHT = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A mark, the equations that gave it, its bit probabilities, and its change in each round."""
+
+    mark: Mark
+    equations: Equations
+    probability: Floats
+    trace: tuple[float, ...]
+    converged: bool
+
+
+def fit_mark(
+    track: Track, mark: Mark, blocks: Blocks, known: Floats, dwr: float | None = None
+) -> Fit:
+    """Improve a first guess until the patterns move by much less than their uncertainty."""
+    hint = None
+    if dwr is not None:
+        hint = np.mean(track.heard**2) / np.mean(blocks.gains**2) * 10 ** (-dwr / 10)
+    trace: list[float] = []
+    converged = False
+    while not converged and len(trace) < MOST_ROUNDS:
+        host, blocks = refit_host(track, mark, blocks)
+        blocks = update_bits(host, mark, blocks, known)
+        sums = equations(host, host.precision_times(track.samples), blocks, mark.scheme)
+        rate = bit_rate(blocks.probability[blocks.gains > 0])
+        mark, before = replace(solve(sums, mark, hint), rate=rate), mark
+        trace.append(change(before, mark))
+        converged = trace[-1] < _SETTLED * sqrt(mark.error_lags[:, 0].mean() / mark.scale)
+    return Fit(mark, sums, settle_silence(track, mark, blocks, known), tuple(trace), converged)
+
+
+def solve(sums: Equations, mark: Mark, hint: float | None = None) -> Mark:
+    """The mark that solves the equations, with its prior scale learned afresh."""
+    posterior = Posterior(sums, mark.scale)
+    lags, size = posterior.error_lags(), posterior.mean.size
+    scale = float(np.mean(posterior.mean**2) + lags[:, 0].mean())
+    if hint:
+        scale = (size * scale + _HINT_WEIGHT * hint) / (size + _HINT_WEIGHT)
+    return replace(mark, patterns=posterior.mean, error_lags=lags, scale=scale)
+
+
+def change(before: Mark, after: Mark) -> float:
+    """How far the patterns moved, relative to their size."""
+    return float(np.sqrt(np.mean((after.patterns - before.patterns) ** 2) / after.scale))
+
+
+def read_with(track: Track, mark: Mark, known: Floats) -> tuple[Equations, Floats]:
+    """The equations and bit probabilities of a fresh track, with the patterns held still."""
+    guess = 1.0 if mark.scheme == "constant" else mark.rate
+    blocks = Blocks(np.where(np.isnan(known), guess, known), gains_of(track, mark.block, mark.gain))
+    for _ in range(3):
+        host, blocks = refit_host(track, mark, blocks)
+        blocks = update_bits(host, mark, blocks, known)
+    sums = equations(host, host.precision_times(track.samples), blocks, mark.scheme)
+    return sums, settle_silence(track, mark, blocks, known)

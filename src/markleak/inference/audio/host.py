@@ -1,0 +1,181 @@
+"""The host model: a linear predictor for each short frame, and a variance for each shorter cell.
+
+With W the filter that turns the host into errors of unit variance, the host's precision is Q = W′W.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from markleak.arrays import Array, Floats
+from markleak.inference.audio.track import Track
+
+FRAME = 512
+CELL = 128
+ORDER = 32
+# Shorter than any block that is searched for, so that the predictor cannot learn the mark.
+SEARCH_ORDER = 15
+
+_PADDED = 576
+_WINDOW = np.sin(np.pi * (np.arange(2 * FRAME) + 0.5) / (2 * FRAME)) ** 2
+_WINDOW /= np.linalg.norm(_WINDOW)
+
+Doubt: TypeAlias = tuple[Floats, Floats]
+"""What is unsure in a mark that was taken out: its power in each block, and its autocovariance."""
+
+
+@dataclass(frozen=True, eq=False)
+class Host:
+    """
+    Attributes
+    ----------
+    filters
+        The prediction-error filter of each frame, as (frames, order + 1).
+    weights
+        The precision of each sample's prediction error; zero where it involves a lost sample.
+    errors
+        W times the signal that the model was fitted to.
+    """
+
+    filters: Floats
+    weights: Floats
+    errors: Floats
+
+    @property
+    def order(self) -> int:
+        return int(self.filters.shape[1]) - 1
+
+    @cached_property
+    def _spectra(self) -> Array:
+        return np.asarray(fft.rfft(self.filters, _PADDED))
+
+    @cached_property
+    def _scales(self) -> Floats:
+        return np.sqrt(self.weights)
+
+    def prediction_errors(self, signal: Floats) -> Floats:
+        frames = _frames(signal, self.order, _PADDED)
+        filtered = fft.irfft(fft.rfft(frames) * self._spectra, _PADDED)
+        return np.asarray(filtered[:, self.order : self.order + FRAME].ravel()[: len(signal)])
+
+    def whiten(self, signal: Floats) -> Floats:
+        """W times the signal."""
+        return self.prediction_errors(signal) * self._scales
+
+    def precision_times(self, signal: Floats) -> Floats:
+        """Q times the signal."""
+        frames = _frames(self.prediction_errors(signal) * self.weights, 0, FRAME)
+        spread = fft.irfft(fft.rfft(frames, _PADDED) * self._spectra.conj(), _PADDED)
+        spread[:-1, FRAME - self.order : FRAME] += spread[1:, _PADDED - self.order :]
+        return np.asarray(spread[:, :FRAME].ravel()[: len(signal)])
+
+    def block_lags(self, block: int) -> Floats:
+        """The sum of each diagonal of Q within each block, about, as (blocks, order + 1)."""
+        length = len(self.weights)
+        edges = np.union1d(np.arange(0, length, block), np.arange(0, length, FRAME))
+        runs = (
+            np.add.reduceat(self.weights, edges)[:, None]
+            * lag_products(self.filters, self.order)[edges // FRAME]
+        )
+        return np.add.reduceat(runs, np.flatnonzero(edges % block == 0))
+
+
+def order_for(block: int) -> int:
+    """The predictor reaches into the block before, and no further."""
+    return min(ORDER, block - 1)
+
+
+def both_sides(lags: Floats) -> Floats:
+    """Count each lag but zero twice, as a sum over a symmetric matrix does."""
+    return np.concatenate([lags[..., :1], 2 * lags[..., 1:]], axis=-1)
+
+
+def lag_products(values: Floats, order: int) -> Floats:
+    """The sum of values[t] · values[t + lag] along the last axis, for each lag up to `order`."""
+    width = values.shape[-1]
+    padded = np.zeros((*values.shape[:-1], width + order))
+    padded[..., :width] = values
+    return np.asarray(np.vecdot(sliding_window_view(padded, width, axis=-1), values[..., None, :]))
+
+
+def fit_host(
+    track: Track, order: int, mark: Floats | None = None, doubts: Sequence[Doubt] = ()
+) -> Host:
+    """Fit the model to the track less the expected mark, counting what is unsure as noise."""
+    signal = track.samples if mark is None else np.where(track.lost, 0, -mark) + track.samples
+    length, covariance = len(signal), _frame_autocovariance(signal, order)
+    powers = [_cell_sums(np.repeat(power, length // len(power))) / CELL for power, _ in doubts]
+    for power, (_, lags) in zip(powers, doubts, strict=True):
+        covariance += np.outer(power.reshape(len(covariance), -1).mean(axis=1), lags)
+    covariance[:, 0] = covariance[:, 0] * (1 + 1e-11) + track.floor
+    filters, frame_variance = _levinson(covariance)
+
+    unweighted = Host(filters, np.empty(0), np.empty(0))
+    usable = _usable(track.lost, order)
+    errors = unweighted.prediction_errors(signal) * usable
+    # A cell that has lost samples leans on its frame.
+    count = _cell_sums(usable)
+    lean = (CELL - count) / 16
+    frame_variance = np.repeat(frame_variance, FRAME // CELL)
+    variance = (_cell_sums(errors**2) + lean * frame_variance) / (count + lean)
+    filter_lags = both_sides(lag_products(filters, order))
+    for power, (_, lags) in zip(powers, doubts, strict=True):
+        variance += power * np.repeat(filter_lags @ lags, FRAME // CELL)
+    # The filters and variances were fitted to these same samples, which flatters them.
+    variance = np.maximum(variance, track.floor) * (1 + 2 * order / FRAME + 2 / CELL)
+    weights = np.repeat(1 / variance, CELL)[:length] * usable
+    return replace(unweighted, weights=weights, errors=errors * np.sqrt(weights))
+
+
+def _frames(signal: Array, lead: int, width: int) -> Array:
+    """Windows of `width` samples that each start `lead` samples before a frame."""
+    count = -(-len(signal) // FRAME)
+    padded = np.zeros(lead + count * FRAME + width, signal.dtype)
+    padded[lead : lead + len(signal)] = signal
+    return sliding_window_view(padded, width)[::FRAME][:count]
+
+
+def _cell_sums(values: Array) -> Floats:
+    return np.asarray(_frames(values, 0, FRAME).reshape(-1, CELL).sum(axis=1, dtype=np.float64))
+
+
+def _frame_autocovariance(signal: Floats, order: int) -> Floats:
+    width = 2 * FRAME
+    # The windows at the two ends stay inside the signal, whose edges would drown the spectrum.
+    if len(signal) < width:
+        taper = np.hanning(len(signal) + 2)[1:-1]
+        signal = np.pad(signal * taper / np.linalg.norm(taper), (0, width - len(signal)))
+        windowed = np.tile(signal, (-(-len(taper) // FRAME), 1))
+    else:
+        starts = np.clip(np.arange(0, len(signal), FRAME) - FRAME // 2, 0, len(signal) - width)
+        windowed = sliding_window_view(signal, width)[starts]
+        windowed *= _WINDOW
+    return lag_products(windowed, order)
+
+
+def _levinson(covariance: Floats) -> tuple[Floats, Floats]:
+    """The prediction-error filter and the error's variance for each row of autocovariances."""
+    lags = np.ascontiguousarray(covariance.T)
+    filters = np.zeros_like(lags)
+    filters[0], variance = 1, lags[0].copy()
+    for order in range(1, len(lags)):
+        reflection = -np.einsum("kf,kf->f", filters[:order], lags[order:0:-1]) / variance
+        reflection = np.clip(reflection, -1 + 1e-12, 1 - 1e-12)
+        filters[1 : order + 1] += reflection * filters[order - 1 :: -1]
+        variance *= 1 - reflection**2
+    return np.ascontiguousarray(filters.T), variance
+
+
+def _usable(lost: Array, order: int) -> Array:
+    """Where neither a sample nor any of the `order` before it is lost or missing."""
+    usable = np.zeros(len(lost), bool)
+    usable[order:] = True
+    if lost.any():
+        seen = np.concatenate([[0], np.cumsum(lost, dtype=np.int32)])
+        usable[order:] = seen[order + 1 :] == seen[: -order - 1]
+    return usable

@@ -1,0 +1,48 @@
+"""Signs that a switching pattern is part of the sound, and not a mark laid over it."""
+
+import numpy as np
+
+from markleak.arrays import Floats
+from markleak.inference.audio.sketch import Scene, Sketch
+
+
+def could_be_sound(scene: Scene, sketch: Sketch) -> bool:
+    mark = sketch.mark
+    switch = mark.keys[1] - mark.keys[0]
+    probability = sketch.blocks.probability
+    return (
+        _is_loud(sketch.blocks.signal(mark), scene.track.heard, mark.block)
+        or _is_a_burst(switch)
+        or _is_regular(scene.live * (2 * probability - 1))
+    )
+
+
+def _is_loud(mark: Floats, heard: Floats, block: int) -> bool:
+    """A sample played on a grid makes up much of the blocks that hold it. A mark hides."""
+    energy = np.sum(mark.reshape(-1, block) ** 2, axis=1)
+    marked = energy > energy.max() / 1e4
+    return bool(energy.sum() > np.sum(heard.reshape(-1, block)[marked] ** 2) / 2)
+
+
+def _is_a_burst(switch: Floats) -> bool:
+    """A click or a drum stroke fills a small part of its block. A key is spread over all of it."""
+    parts = np.array_split(switch**2, np.clip(len(switch) // 16, 1, 16))
+    energy = np.array([part.mean() for part in parts])
+    return bool(energy.mean() ** 2 < 0.4 * np.mean(energy**2))
+
+
+def _is_regular(signs: Floats) -> bool:
+    """A loop or a tone gives bits that hardly ever change, or that soon repeat."""
+    sure = np.where(np.abs(signs) > 0.5, np.sign(signs), 0)
+    if min(np.sum(sure > 0), np.sum(sure < 0)) < max(3, np.abs(sure).sum() / 50):
+        return True
+    centred = np.where(sure != 0, sure - sure[sure != 0].mean(), 0)
+    for lag in range(1, min(15, len(signs) // 3) + 1):
+        early, late = centred[:-lag], centred[lag:]
+        both = (early != 0) & (late != 0)
+        if (
+            both.sum() >= 8
+            and abs(early @ late) > 0.8 * np.sum(early[both] ** 2 + late[both] ** 2) / 2
+        ):
+            return True
+    return False

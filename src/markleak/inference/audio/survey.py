@@ -1,0 +1,93 @@
+"""A quick look at one block length: how much repeats, where blocks start, and rough amplitudes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from markleak.arrays import Floats
+from markleak.inference.audio.host import SEARCH_ORDER, fit_host
+from markleak.inference.audio.track import Track
+
+
+@dataclass(frozen=True, eq=False)
+class Whitened:
+    """Tracks, and their prediction errors at unit variance, in single precision."""
+
+    tracks: Sequence[Track]
+    errors: Sequence[Floats]
+
+    @classmethod
+    def of(cls, tracks: Sequence[Track]) -> "Whitened":
+        errors = [fit_host(track, SEARCH_ORDER).errors for track in tracks]
+        return cls(tracks, [(each - each.mean()).astype(np.float32) for each in errors])
+
+    def rows(self, block: int, offset: int, margin: int = 0) -> Floats:
+        """The whole blocks, each with `margin` more samples on either side."""
+        rows = []
+        for track, errors in zip(self.tracks, self.errors, strict=True):
+            cut, width = track.whole_blocks(block, offset), block + 2 * margin
+            windows = np.lib.stride_tricks.sliding_window_view(
+                np.pad(errors, (margin, margin + block)), width
+            )
+            rows.append(windows[cut.start : cut.stop : block])
+        return np.concatenate(rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """
+    Attributes
+    ----------
+    strength
+        The energy of the mean block and of the first principal component, beyond that of noise.
+    components
+        The amplitudes of the first two principal components, as (2, blocks).
+    """
+
+    block: int
+    offset: int
+    strength: float
+    components: Floats
+
+
+def survey(whitened: Whitened, block: int, offset: int) -> Survey:
+    rows = whitened.rows(block, offset)
+    live = np.any(rows, axis=1)
+    count = max(1, int(live.sum()))
+    mean = rows.sum(axis=0) / count
+    rows -= mean
+    rows[~live] = 0
+    energy, components = _principal_components(rows)
+    noise = float(np.vdot(rows, rows)) / (count * block)
+    strength = count * float(mean @ mean) - noise * block
+    strength += max(0.0, energy - noise * (np.sqrt(count) + np.sqrt(block)) ** 2)
+    return Survey(block, offset, strength, components)
+
+
+def survey_any_offset(whitened: Whitened, block: int) -> Survey:
+    """One of two grids half a block apart holds at least three quarters of each true block."""
+    return max((survey(whitened, block, at) for at in (0, block // 2)), key=lambda s: s.strength)
+
+
+def rough_offset(whitened: Whitened, seen: Survey) -> int:
+    """Where the run of samples that follows the surveyed amplitudes starts."""
+    margin = seen.block // 2
+    follows = (seen.components[0] @ whitened.rows(seen.block, seen.offset, margin)) ** 2
+    total = np.concatenate([[0], np.cumsum(follows, dtype=np.float64)])
+    start = int(np.argmax(total[seen.block :] - total[: -seen.block]))
+    offset = (seen.offset + start - margin) % seen.block
+    # The predictor smears the border over a few samples.
+    return 0 if min(offset, seen.block - offset) <= 2 else offset
+
+
+def _principal_components(rows: Floats) -> tuple[float, Floats]:
+    """The top squared singular value and two left singular vectors, by subspace iteration."""
+    if min(rows.shape) < 2:
+        return 0.0, np.zeros((2, len(rows)))
+    # A fixed start, so that the attack needs no seed.
+    right = np.random.default_rng(0).standard_normal((rows.shape[1], 6), np.float32)
+    for _ in range(8):
+        right = np.linalg.qr(((rows @ right).T @ rows).T)[0]
+    left, values, _ = np.linalg.svd(rows @ right, full_matrices=False)
+    return float(values[0]) ** 2, left[:, :2].T
