@@ -72,7 +72,7 @@ def reading(name: str, kind: str) -> Iterator[None]:
         yield
     except (MarkleakError, MarkleakWarning):
         raise
-    except FileNotFoundError as error:
+    except (FileNotFoundError, NotADirectoryError) as error:
         raise InputError(f"{name} does not exist: check the path") from error
     except PermissionError as error:
         raise InputError(f"{name} cannot be read: permission is denied") from error

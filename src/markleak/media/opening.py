@@ -29,7 +29,7 @@ def open_sources(inputs: Input | Iterable[Input]) -> list[Source]:
     items = list(inputs) if several else [inputs]  # type: ignore[arg-type]
     sources: list[Source] = []
     for number, item in enumerate(items, start=1):
-        if isinstance(item, str | os.PathLike) and os.path.isdir(item):  # noqa: PTH112
+        if isinstance(item, str | os.PathLike) and os.path.isdir(item):  # noqa: PTH112 (Path takes "" for ".")
             sources += _open_folder(Path(item))
         else:
             sources.append(_open(item, f"array {number}" if len(items) > 1 else "the array"))
@@ -54,6 +54,8 @@ def _open(item: object, array_name: str) -> Source:
     if isinstance(item, Source):
         return item
     if isinstance(item, str | os.PathLike):
+        if not os.fspath(item):
+            raise InputError("an empty path names no file: give a file or a folder")
         return _open_file(Path(item))
     if hasattr(item, "__array__"):
         return open_array(np.asarray(item), array_name)

@@ -55,7 +55,8 @@ def to_array(frame: Frame, like: Source) -> Array:
     """
     samples = stacked(frame)
     if isinstance(like, ArraySource):
-        return samples.reshape(like.array.shape).astype(like.array.dtype, copy=False)
+        samples = np.atleast_3d(samples) if like.array.ndim == 3 else samples
+        return samples.astype(like.array.dtype, copy=False)
     return samples
 
 

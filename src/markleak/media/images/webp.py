@@ -13,9 +13,7 @@ from markleak.media.orientation import exif_block, exif_orientation
 
 def read(file: BinaryIO, name: str) -> Iterator[Page]:
     chunks = _chunks(file)
-    if canvas := chunks.get(b"VP8X"):
-        height, width = (int.from_bytes(canvas[at : at + 3], "little") + 1 for at in (7, 4))
-        check_pixels(name, height, width)
+    check_pixels(name, *_size(chunks))
 
     def decode() -> Frame:
         # Pillow would hold four copies of a large picture.
@@ -50,6 +48,16 @@ def write(pages: Iterable[tuple[Frame, Page]], file: BinaryIO) -> None:
     to_image(frame).save(
         file, "WEBP", lossless=True, exact=True, icc_profile=page.profile, exif=exif
     )
+
+
+def _size(chunks: dict[bytes, bytes]) -> tuple[int, int]:
+    if canvas := chunks.get(b"VP8X"):
+        return int.from_bytes(canvas[7:10], "little") + 1, int.from_bytes(canvas[4:7], "little") + 1
+    if lossless := chunks.get(b"VP8L"):
+        (fields,) = struct.unpack_from("<xI", lossless)
+        return (fields >> 14 & 0x3FFF) + 1, (fields & 0x3FFF) + 1
+    width, height = struct.unpack_from("<6xHH", chunks.get(b"VP8 ", b""))
+    return height & 0x3FFF, width & 0x3FFF
 
 
 def _chunks(file: BinaryIO) -> dict[bytes, bytes]:

@@ -1,10 +1,12 @@
 """Checks that a video file is whole. FFmpeg takes most cuts for the end of the film."""
 
+import zlib
 from pathlib import Path
 from typing import BinaryIO
 
 _MP4_BOXES = (b"ftyp", b"moov", b"mdat", b"moof", b"free", b"skip", b"wide")
 _MINOR_BOXES = (b"uuid", b"meta", b"pdin", b"sidx", b"styp", b"mfra")
+_REVERSED_BITS = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 _UNSTATED = (0, 2**32 - 1)
 
 
@@ -19,9 +21,26 @@ def check_whole(path: Path) -> None:
         elif start[4:8] in _MP4_BOXES:
             stated = _mp4_length(file)
         else:
-            return
+            stated = _transport_length(start, present)
     if stated > present:
         raise EOFError(f"{present:,} of {stated:,} bytes are there")
+
+
+def passes_checksum(packet: bytes) -> bool:
+    """Whether an FFV1 packet carries checksums that hold.
+
+    Each slice ends in its CRC-32, so the whole leaves no remainder. zlib's bit order is reversed.
+    """
+    ones = 2**32 - 1
+    return zlib.crc32(packet.translate(_REVERSED_BITS), ones) == ones
+
+
+def _transport_length(start: bytes, present: int) -> int:
+    """A transport stream is a whole number of packets, each with a G at the same place."""
+    for size, sync in ((188, 0), (192, 4)):
+        if start[sync::size].startswith(b"GGG"):
+            return present + -present % size
+    return 0
 
 
 def _matroska_length(file: BinaryIO) -> int:

@@ -15,7 +15,7 @@ from markleak.limits import MAX_PIXELS, check_pixels, reading
 from markleak.media.frame import Frame
 from markleak.media.orientation import upright
 from markleak.media.source import FileSource
-from markleak.media.video.containers import check_whole
+from markleak.media.video.containers import check_whole, passes_checksum
 from markleak.media.video.pixels import orientation, to_frame
 
 # Playlists and scripts are left out: they would have FFmpeg open other files and addresses.
@@ -79,20 +79,26 @@ def contents(
     container: InputContainer, stream: av.VideoStream, *others: Stream
 ) -> Iterator["av.VideoFrame | av.Packet[Any]"]:
     """The pictures of `stream`, among the undecoded packets of any `others`."""
-    count = 0
+    count, end, checksums = 0, 0, set()
     for packet in container.demux(stream, *others):
         if packet.stream.index != stream.index:
             yield packet
             continue
         if not packet.size and packet.pts is not None:  # Theora's way to repeat a picture.
             continue
+        if packet.size:
+            end = (packet.pos or 0) + packet.size
+            # FFmpeg hides a damaged FFV1 slice behind the last frame's, and says nothing.
+            checksums.add(stream.codec_context.name == "ffv1" and passes_checksum(bytes(packet)))
         pictures = stream.decode(packet)
-        if packet.is_corrupt or any(picture.is_corrupt for picture in pictures):
+        if len(checksums) > 1 or packet.is_corrupt or any(each.is_corrupt for each in pictures):
             raise ValueError(f"it breaks after {count:,} frames")
         count += len(pictures)
         yield from pictures
     if not count:
         raise EOFError("it holds no frames")
+    if container.format.name == "yuv4mpegpipe" and end < (container.size or 0):
+        raise EOFError("its last frame is incomplete")
 
 
 def _main_stream(container: InputContainer, name: str) -> av.VideoStream:
