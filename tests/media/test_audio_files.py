@@ -133,11 +133,15 @@ def test_an_mp3_of_variable_rate_that_states_no_length_is_read_whole(tmp_path):
     assert len(read_one(tmp_path / "b.mp3").planes[0]) >= len(loud_then_silent)
 
 
-def test_tags_around_an_mp3_do_not_hide_or_break_it(tmp_path):
-    data = saved(tmp_path / "a.mp3").read_bytes()
-    before, after = b"ID3\3\0\0\0\0\1\0" + bytes(128), b"TAG" + b"\xff" * 125
-    (tmp_path / "b").write_bytes(before + data + after)
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [(b"ID3\3\0\0\0\0\1\0" + bytes(128), b"TAG" + b"\xff" * 125), (b"\x17" * 90, bytes(900))],
+    ids=["tags", "padding"],
+)
+def test_what_surrounds_an_mp3_does_not_hide_or_break_it(tmp_path, before, after, capfd):
+    (tmp_path / "b").write_bytes(before + saved(tmp_path / "a.mp3").read_bytes() + after)
     assert_same(read_one(tmp_path / "b"), read_one(tmp_path / "a.mp3"))
+    assert capfd.readouterr().err == ""
 
 
 def test_unusable_recordings_say_why(tmp_path):

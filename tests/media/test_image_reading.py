@@ -10,6 +10,7 @@ import tifffile
 from media_samples import read, read_one
 from PIL import Image, ImageOps
 
+from markleak.errors import InputError
 from markleak.media import open_source
 from markleak.media.ndarrays import stacked
 
@@ -119,6 +120,20 @@ def test_tiff_pages_may_differ_and_thumbnails_are_not_pages(tmp_path):
     first, second = read(tmp_path / "a")
     np.testing.assert_array_equal(stacked(first), RGB)
     np.testing.assert_array_equal(stacked(second), DEEP[:5, :, 0])
+
+
+def test_the_thumbnail_of_a_raw_file_is_not_taken_for_the_picture(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a") as tiff:
+        tiff.write(RGB[::2, ::2], subfiletype=1, subifds=1)
+        tiff.write(DEEP[..., 0])
+    with pytest.raises(InputError, match="raw file"):
+        read(tmp_path / "a")
+
+
+def test_24_bit_integers_are_refused_rather_than_misread(tmp_path):
+    tifffile.imwrite(tmp_path / "a", GREY.astype(np.uint32), bitspersample=24)
+    with pytest.raises(InputError, match="24-bit"):
+        read(tmp_path / "a")
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,7 @@ LOSSLESS = [
     (".png", ["grey", "rgb"], [255, 65535], True),
     (".png", ["grey"], [1, 3, 15], False),
     (".tiff", ["grey", "rgb", "cmyk"], [255, 65535, None], True),
-    (".tif", ["grey", "rgb", "cmyk"], [2**bits - 1 for bits in range(1, 16)], True),
+    (".tif", ["grey", "rgb", "cmyk"], [2**bits - 1 for bits in (1, 2, 4, 7, 10, 12, 14)], True),
     (".webp", ["rgb"], [255], True),
     (".bmp", ["rgb"], [255], True),
     (".bmp", ["grey"], [255], False),

@@ -13,6 +13,10 @@ from markleak.errors import OutputError
 from markleak.media import open_source, write_frames
 from markleak.outputs import atomic_output, check_output
 
+IMAGES = (".png", ".jpg", ".tif", ".bmp", ".webp", ".ppm", ".npy")
+SOUNDS = (".wav", ".flac", ".ogg", ".mp3")
+VIDEOS = (".mkv", ".mp4")
+
 
 def mode(path):
     return stat.S_IMODE(path.stat().st_mode)
@@ -111,15 +115,13 @@ def test_read_only_places_are_refused_before_any_work(tmp_path):
         check_output(tmp_path / "folder" / "a", force=False)
 
 
-@pytest.mark.parametrize(
-    "suffix", [".png", ".jpg", ".tif", ".bmp", ".webp", ".ppm", ".npy", ".flac", ".mkv", ".mp4"]
-)
+@pytest.mark.parametrize("suffix", [*IMAGES, *SOUNDS, *VIDEOS])
 def test_every_writer_reports_a_write_that_fails_partway(tmp_path, suffix):
     host = np.dstack(random_frame(0, (64, 64)).planes)
-    if suffix == ".flac":
-        soundfile.write(tmp_path / "host.wav", host.ravel() / 255, 8000)
+    if suffix in SOUNDS:
+        soundfile.write(tmp_path / "host.wav", host.ravel() / 255, 16000)
         host = tmp_path / "host.wav"
-    elif suffix in (".mkv", ".mp4"):
+    elif suffix in VIDEOS:
         pytest.importorskip("av")
         host = make_video(tmp_path / "host.mkv")
     source, before = open_source(host), list(tmp_path.iterdir())

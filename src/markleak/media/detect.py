@@ -15,11 +15,14 @@ _SIGNATURES = {
     "npy": rb"\x93NUMPY",
     "audio": (
         rb"(RIF[FX]|RF64)....WAVE|FORM....AIF[FC]|fLaC"
-        rb"|OggS\x00(?!.{23}(\x80theora|fishead))|ID3[\x02-\x04]"
+        rb"|OggS\x00(?!.{23}(\x80theora|fishead|\x7fFLAC|Speex))|ID3[\x02-\x04]"
         rb"|\xff[\xe2\xe3\xf2-\xf5\xfa-\xfd][\x10-\xef]"
     ),
     "other image": rb"....ftyp(avi[fs]|hei[cxms]|hev[cx]|m[is]f1)|\x00\x00\x00\x0c(jP  |JXL )",
-    "other audio": rb"....ftypM4[ABP] |\xff[\xf1\xf9]|riff\x2e\x91|caff\x00|\.snd\x00",
+    "other audio": (
+        rb"....ftypM4[ABP] |\xff[\xf1\xf9]|riff\x2e\x91|caff\x00|\.snd\x00"
+        rb"|OggS\x00.{23}(\x7fFLAC|Speex)"
+    ),
     "video": (
         rb"\x1a\x45\xdf\xa3|RIFF....AVI |....ftyp|\x00...(moov|mdat|wide|free)|YUV4MPEG2 |OggS\x00"
         rb"|FLV\x01|\x00\x00\x01[\xba\xb3]|nut/multimedia|\x30\x26\xb2\x75|DKIF\x00"
@@ -39,6 +42,12 @@ MEDIA_SUFFIXES = frozenset(
 def detect_format(path: Path) -> str | None:
     """The key of the signature that the file starts with, if any."""
     with path.open("rb") as file:
-        start = file.read(1024)
+        start = file.read(8192)
     matches = (name for name, sign in _SIGNATURES.items() if re.match(sign, start, re.DOTALL))
-    return next(matches, None)
+    format = next(matches, None)
+    if format is None and b"\xff" in start:
+        from markleak.media.audio.mp3 import next_run
+
+        # A recording of a broadcast begins in the middle of a frame.
+        return "audio" if next_run(start) < len(start) // 4 else None
+    return format

@@ -2,10 +2,10 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from io import BytesIO
 from pathlib import Path
+from tempfile import TemporaryFile
 
 import numpy as np
 import soundfile
@@ -72,12 +72,17 @@ class _Sequential(soundfile.SoundFile):  # type: ignore[misc]
 
 @contextmanager
 def _opened(path: Path, name: str) -> Iterator[soundfile.SoundFile]:
-    with reading(name, "audio"), path.open("rb", buffering=0) as file:
-        mended = checked(file, name)
-        file.seek(0)
+    with reading(name, "audio"), ExitStack() as stack:
+        file = stack.enter_context(path.open("rb"))
+        descriptor = file.fileno()
+        if mended := checked(descriptor, name):
+            copy = stack.enter_context(TemporaryFile())
+            copy.write(mended)
+            copy.seek(0)
+            descriptor = copy.fileno()
         try:
-            # Given a name, soundfile would heed its extension and stumble over its encoding.
-            with _Sequential(BytesIO(mended) if mended else os.dup(file.fileno())) as sound:
+            # Given a name, soundfile heeds its extension; given a Python file, it swallows Ctrl-C.
+            with _Sequential(os.dup(descriptor)) as sound:
                 if sound.frames != _UNKNOWN_LENGTH:
                     check_audio_samples(name, sound.frames * sound.channels)
                 yield sound
@@ -96,7 +101,7 @@ def _read_all(sound: soundfile.SoundFile, dtype: str, name: str) -> Array:
     else:
         samples = sound.read(sound.frames, dtype, always_2d=True)
         # An MP3's length may be an estimate, and its frames have been counted already.
-        if len(samples) < sound.frames and sound.format != "MP3":
+        if len(samples) < sound.frames and not sound.subtype.startswith("MPEG"):
             raise EOFError(f"{len(samples):,} of {sound.frames:,} samples are there")
     if not len(samples):
         raise InputError(f"{name} holds no samples: copy or export it again")

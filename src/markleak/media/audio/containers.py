@@ -2,7 +2,6 @@
 
 import mmap
 import struct
-from io import FileIO
 from typing import Literal
 
 from markleak.errors import InputError
@@ -13,9 +12,9 @@ _PLACEHOLDER_SIZES = (range(0x7EFF0000, 0x80010000), range(0xFFFF0000, 2**32))
 _OGG_FIRST_PAGE, _OGG_LAST_PAGE = 2, 4
 
 
-def checked(file: FileIO, name: str) -> bytes | None:
+def checked(descriptor: int, name: str) -> bytes | None:
     """Raise EOFError for a cut-off file. Give a mended copy of one that would be read short."""
-    with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+    with mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ) as data:
         start = mp3.after_tags(data)
         signature = data[start : start + 4]
         if signature in (b"RIFF", b"RF64", b"RIFX", b"FORM"):
@@ -30,7 +29,7 @@ def checked(file: FileIO, name: str) -> bytes | None:
 def _check_chunks(data: mmap.mmap, start: int) -> bytes | None:
     """WAV and AIFF."""
     order: Literal["little", "big"] = "little" if data[start + 3] in b"F4" else "big"
-    position, long_size = start + 12, None
+    position, long_size, long_field = start + 12, 0, 0
     while True:
         if position + 8 > len(data):
             raise EOFError("it ends before its samples")
@@ -38,12 +37,15 @@ def _check_chunks(data: mmap.mmap, start: int) -> bytes | None:
         size = int.from_bytes(data[position + 4 : position + 8], order)
         position += 8
         if kind == b"ds64":
-            long_size = int.from_bytes(data[position + 8 : position + 16], order)
+            long_field = position + 8
+            long_size = int.from_bytes(data[long_field : long_field + 8], order)
         elif kind in (b"data", b"SSND"):
             break
         # Chunks are padded to an even size, except by some writers.
         position += size + (size % 2 and data[position + size : position + size + 1] < b"A")
     present = len(data) - position
+    if long_field and not long_size:
+        return data[:long_field] + present.to_bytes(8, order) + data[long_field + 8 :]
     if size == 0 and present and not data[position : position + 4].isalnum():
         return data[: position - 4] + min(present, 2**32 - 1).to_bytes(4, order) + data[position:]
     streamed = not long_size and any(size in sizes for sizes in _PLACEHOLDER_SIZES)

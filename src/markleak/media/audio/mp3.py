@@ -24,11 +24,11 @@ def after_tags(data: mmap.mmap, position: int = 0) -> int:
 
 
 def checked(data: mmap.mmap, start: int) -> bytes | None:
-    """Raise if frames are cut or lost. Give a copy with a frame count where that is needed.
+    """Raise if frames are cut or lost. Give a copy of the frames, with their count, if needed.
 
     Without a count, libsndfile guesses the length from the first frame's size and stops there.
     """
-    first = position = _next_run(data, start)
+    first = position = next_run(data, start)
     if first == len(data):
         raise EOFError("it holds no MP3 frames")
     sizes = []
@@ -39,17 +39,19 @@ def checked(data: mmap.mmap, start: int) -> bytes | None:
             position = after_tags(data, min(position + 128, len(data)))
     if position > len(data) or data[position:][:4] in (b"\xff", data[first : first + 2]):
         raise EOFError("its last frame is incomplete")
-    if _next_run(data, position) < len(data):
+    if next_run(data, position) < len(data):
         raise ValueError(f"the frame at byte {position:,} is broken")
+    # The decoder complains of anything round the frames but plain tags.
+    bare = None if first == start and len(data) - position in (0, 128) else data[first:position]
     if tag := _COUNT_TAG.search(data[first : first + 48]):
         stated = int.from_bytes(tag[1])
         if len(sizes) < stated:
             raise EOFError(f"{len(sizes):,} of {stated:,} frames are there")
         if len(sizes) <= stated + 2:
-            return None
+            return bare
         first += sizes.pop(0)
     elif max(sizes) - min(sizes) <= 1 or data[first + 1] & 6 != 2:  # Constant rate, or layer II.
-        return None
+        return bare
     return _count_frame(data[first : first + 4], len(sizes)) + data[first:position]
 
 
@@ -65,7 +67,7 @@ def _frame_size(header: bytes) -> int:
     return size and size + (header[2] >> 1 & 1)
 
 
-def _next_run(data: mmap.mmap, start: int) -> int:
+def next_run(data: mmap.mmap | bytes, start: int = 0) -> int:
     """Where three frames follow one another, as chance bytes in a tag do not; or else the end."""
     while (start := data.find(b"\xff", start)) >= 0:
         position, frames = start, 0

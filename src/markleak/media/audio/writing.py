@@ -1,17 +1,18 @@
 """A recording to a file, in its own sample type wherever the format has it."""
 
+import os
 import warnings
 from contextlib import suppress
-from io import BytesIO
 
 import numpy as np
 import soundfile
 
 from markleak.arrays import Array
-from markleak.errors import MarkleakWarning
-from markleak.media.audio import PCM_BITS, AudioSource
+from markleak.errors import InputError, MarkleakWarning
+from markleak.media.audio import PCM_BITS, AudioSource, open_audio
 from markleak.media.frame import Frame
 from markleak.media.loss import warn_of_loss
+from markleak.media.ndarrays import stacked
 from markleak.media.source import Destination, Source
 
 _FORMATS = {
@@ -30,6 +31,8 @@ _LOSSY = {
     "ULAW": "μ-law",
     "ALAW": "A-law",
 }
+_SYSTEM_ERROR = 2
+_WRITE_FAILED = "the sound could not be written whole"
 _RATE_OF_ARRAYS = 44100
 _LARGEST_WAV = 2**32 - 2**16
 # The Vorbis encoder puts what it is given on the stack.
@@ -39,46 +42,57 @@ _FRAMES_AT_ONCE = 2**14
 def write_audio(frame: Frame, to: Destination, like: Source) -> None:
     if to.suffix not in _FORMATS:
         raise to.wrong_suffix("audio", _FORMATS)
-    format = _FORMATS[to.suffix]
     host = like if isinstance(like, AudioSource) else None
-    subtype = _subtype(frame, format, to, host)
-    samples = np.stack(frame.planes, axis=-1)
-    if format == "WAV" and samples.nbytes > _LARGEST_WAV:
-        format = "RF64"
-    elif format == "WAV" and host and host.format == "WAVEX":
-        format = "WAVEX"
+    subtype = _subtype(frame, _FORMATS[to.suffix], to, host)
     if like.rate is None:
         note = f"{like.name} has no sample rate, so {to.name} states {_RATE_OF_ARRAYS} Hz"
         warnings.warn(note, MarkleakWarning, stacklevel=2)
-    rate, channels = int(like.rate or _RATE_OF_ARRAYS), len(frame.planes)
+    try:
+        with _created(frame, subtype, int(like.rate or _RATE_OF_ARRAYS), to, host) as sound:
+            for start in range(0, len(frame.planes[0]), _FRAMES_AT_ONCE):
+                part = [plane[start : start + _FRAMES_AT_ONCE] for plane in frame.planes]
+                sound.write(_scaled(np.stack(part, axis=-1), frame, subtype))
+        # libsndfile lets some failed writes pass, so the file is read back.
+        (stored,) = open_audio(to.path, to.name).frames()
+    except (soundfile.LibsndfileError, AssertionError, InputError) as error:
+        raise OSError(_WRITE_FAILED) from error
+    if len(stored.planes[0]) < len(frame.planes[0]):
+        raise OSError(_WRITE_FAILED)
 
-    # In memory first, because libsndfile hides the reason for a failed write.
-    encoded = BytesIO()
+    if subtype in _LOSSY or (frame.limits is None and subtype in PCM_BITS):
+        centre, half_range = _centre_and_half_range(frame)
+        scale = half_range / _centre_and_half_range(stored)[1]
+        given = stacked(frame)
+        codec = _LOSSY.get(subtype, "24-bit integers")
+        lossless = ".flac" if subtype in ("ULAW", "ALAW") else ".wav"
+        warn_of_loss(
+            to.name, codec, given, stacked(stored)[: len(given)] * scale + centre, lossless
+        )
+
+
+def _created(
+    frame: Frame, subtype: str, rate: int, to: Destination, host: AudioSource | None
+) -> soundfile.SoundFile:
+    format, channels = _FORMATS[to.suffix], len(frame.planes)
+    if format == "WAV" and channels * frame.planes[0].nbytes > _LARGEST_WAV:
+        format = "RF64"
+    elif format == "WAV" and host and host.format == "WAVEX":
+        format = "WAVEX"
     best = {"compression_level": 0.0} if format in ("OGG", "MP3") else {}
     try:
-        with soundfile.SoundFile(
-            encoded, "w", rate, channels, subtype, None, format, **best
-        ) as sound:
-            for tag, text in host.tags.items() if host else ():
-                with suppress(soundfile.LibsndfileError):  # Not every format has every tag.
-                    setattr(sound, tag, text)
-            for start in range(0, len(samples), _FRAMES_AT_ONCE):
-                sound.write(_scaled(samples[start : start + _FRAMES_AT_ONCE], frame, subtype))
+        descriptor = os.open(to.path, os.O_RDWR | getattr(os, "O_BINARY", 0))
+        sound = soundfile.SoundFile(descriptor, "w", rate, channels, subtype, None, format, **best)
     except soundfile.LibsndfileError as error:
+        if error.code == _SYSTEM_ERROR:
+            raise
         raise to.refusal(
             f"{_LOSSY.get(subtype, format)} cannot hold {channels}-channel sound at {rate} Hz: "
             "save as .wav"
         ) from error
-    to.path.write_bytes(encoded.getbuffer())
-
-    if subtype in _LOSSY or (frame.limits is None and subtype in PCM_BITS):
-        encoded.seek(0)
-        stored = np.zeros(samples.shape, np.float32)
-        soundfile.read(encoded, out=stored)
-        centre, half_range = _centre_and_half_range(frame)
-        codec = _LOSSY.get(subtype, "24-bit integers")
-        lossless = ".flac" if subtype in ("ULAW", "ALAW") else ".wav"
-        warn_of_loss(to.name, codec, samples, stored * half_range + centre, lossless)
+    for tag, text in host.tags.items() if host else ():
+        with suppress(soundfile.LibsndfileError):  # Not every format has every tag.
+            setattr(sound, tag, text)
+    return sound
 
 
 def _subtype(frame: Frame, format: str, to: Destination, host: AudioSource | None) -> str:

@@ -39,9 +39,11 @@ def read(file: BinaryIO, name: str) -> Iterator[Page]:
     for complaint in complaints:
         if complaint.levelno >= logging.ERROR and "TiffPages" in complaint.getMessage():
             raise EOFError("a page is missing")
-    pages = [page for page in every if not (page.is_reduced or page.is_mask)] or every[:1]
-    if not pages:
+    if not every:
         raise EOFError("it has no pages")
+    if every[0].is_reduced and every[0].subifds:
+        raise InputError(f"{name} looks like a camera's raw file: export it as TIFF or PNG")
+    pages = [page for page in every if not (page.is_reduced or page.is_mask)] or every[:1]
     for page in pages:
         _check(page, name, tiff.filehandle.size)
     for page in pages:
@@ -61,7 +63,7 @@ def write(pages: Iterable[tuple[Frame, Page]], file: BinaryIO) -> None:
                 extras += [EXTRASAMPLE.UNSPECIFIED] * spare.shape[2]
             bits = int(frame.full_scale or 0).bit_length()
             packing: dict[str, Any] = {"compression": "zlib"}
-            if samples.dtype.kind == "u" and bits < 8 * samples.itemsize <= 16:
+            if samples.dtype.kind == "u" and bits < 16 and bits != 8:
                 packing = {"bitspersample": bits}
             tiff.write(
                 samples,
@@ -88,6 +90,9 @@ def _check(page: TiffPage, name: str, file_size: int) -> None:
             f"{name} holds {page.dtype} samples in the colour space {space}, which markleak does "
             "not read: save it as grey, RGB or CMYK"
         )
+    bits = int(np.max(page.bitspersample))
+    if page.dtype.kind != "f" and 16 < bits < 32:  # Libraries disagree on the order of their bytes.
+        raise InputError(f"{name} holds {bits}-bit integers: save it with 16 or 32 bits")
     segments = list(zip(page.dataoffsets, page.databytecounts, strict=True))
     if len(segments) < prod(page.chunked) or page.samplesperpixel < _COLOURS[page.photometric]:
         raise ValueError("a page has fewer samples than its header states")
@@ -132,8 +137,9 @@ def _decode(page: TiffPage, layer: int, alpha: list[int], name: str) -> Frame:
     samples = _samples(page, layer)
     colours = samples[..., : _COLOURS[page.photometric]]
     opacity = samples[..., alpha[0]] if alpha else None
-    if samples.dtype.kind == "u" and samples.itemsize <= 2:
-        limits: tuple[int, int] | None = (0, 2 ** int(np.max(page.bitspersample)) - 1)
+    bits = int(np.max(page.bitspersample))
+    if samples.dtype.kind == "u" and bits < 32:
+        limits: tuple[int, int] | None = (0, 2**bits - 1)
     else:
         limits = sample_limits(colours if opacity is None else samples, name)
     if page.photometric == PHOTOMETRIC.PALETTE and limits:

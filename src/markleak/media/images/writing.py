@@ -153,7 +153,8 @@ def _with_depth(frame: Frame, format: _Format, to: Destination) -> Frame:
 def _with_details(
     page: Page, same_layout: bool, format: _Format, to: Destination, like: Source
 ) -> Page:
-    if page.profile and not (format.profile and same_layout):
+    suits = same_layout or page.profile[16:20] == b"RGB "
+    if page.profile and not (format.profile and suits):
         _warn(to, f"lacks the colour profile, which {format.title} cannot hold; .tiff keeps it")
         page = replace(page, profile=b"")
     if page.spare and format is not _TIFF:
