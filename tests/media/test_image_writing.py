@@ -12,7 +12,7 @@ from PIL import Image, ImageCms, ImageOps, ImageSequence
 from PIL.PngImagePlugin import PngInfo
 
 from markleak.errors import MarkleakWarning, OutputError
-from markleak.media import lossless_suffix, open_source
+from markleak.media import open_source
 from markleak.media.ndarrays import stacked
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -148,7 +148,7 @@ def test_jpeg_warns_with_its_true_cost(tmp_path, layout):
     assert float(dwr) == pytest.approx(20 * np.log10(stacked(frame).std() / error), abs=0.06)
     source = open_source(tmp_path / "a.jpg")
     assert source.lossy
-    exact = copied(source, tmp_path / f"b{lossless_suffix(source)}")
+    exact = copied(source, tmp_path / f"b{source.lossless_suffix}")
     assert_same(read_one(exact), read_one(source))
 
 

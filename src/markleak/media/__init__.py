@@ -3,12 +3,11 @@
 from markleak.media.frame import Frame
 from markleak.media.opening import open_source, open_sources
 from markleak.media.source import Source
-from markleak.media.writing import lossless_suffix, to_array, write_frames
+from markleak.media.writing import to_array, write_frames
 
 __all__ = [
     "Frame",
     "Source",
-    "lossless_suffix",
     "open_source",
     "open_sources",
     "to_array",

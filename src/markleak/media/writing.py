@@ -60,11 +60,6 @@ def to_array(frame: Frame, like: Source) -> Array:
     return samples
 
 
-def lossless_suffix(source: Source) -> str:
-    """The suffix of a format that holds this source's frames exactly."""
-    return source.lossless_suffix
-
-
 def _only(frames: Iterator[Frame], to: Destination) -> Frame:
     frame = next(frames)
     if next(frames, None) is not None:
