@@ -7,9 +7,10 @@ from statistics import NormalDist
 
 import numpy as np
 
+from markleak.archive import Archive, PathLike, write_archive
 from markleak.arrays import Bits, Floats
 from markleak.errors import InputError
-from markleak.grid import Shape
+from markleak.grid import Shape, describe_shape
 from markleak.words import Gain, Method, Scheme, Verdict
 
 
@@ -49,7 +50,7 @@ class FileSpan:
         return prod(self.counts)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Estimate:
     """The posterior over a mark's key and bits.
 
@@ -127,3 +128,29 @@ class Estimate:
             return low.reshape(self.key.shape), high.reshape(self.key.shape)
         reach = NormalDist().inv_cdf(0.5 + level / 2) * self.key_sd
         return self.key - reach, self.key + reach
+
+    def __repr__(self) -> str:
+        if self.verdict == "none":
+            return f"<Estimate by {self.method}: no mark found>"
+        return (
+            f"<Estimate by {self.method}: {self.verdict}, {self.scheme}, {self.n_blocks} blocks "
+            f"of {describe_shape(self.block)}, expected key error {self.expected_key_error:.2g}>"
+        )
+
+    def save(self, path: PathLike, *, force: bool = False) -> None:
+        """Write an .npz file that only its owner can read. `force` replaces an existing file."""
+        from markleak.estimate_file import entries_of
+
+        write_archive(path, entries_of(self), force=force)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Estimate":
+        from markleak.estimate_file import estimate_from
+
+        return estimate_from(Archive.open(path), path)
+
+    def save_draws(self, path: PathLike, *, force: bool = False) -> None:
+        """Write the draws of a "gibbs" attack as a netCDF file that ArviZ opens."""
+        from markleak.draws import save_draws
+
+        save_draws(self, path, force=force)

@@ -1,20 +1,175 @@
 """The true key and bits of a mark."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields, replace
+from math import inf, prod
+from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from markleak.archive import Archive, PathLike, as_bits, as_numbers, write_archive
 from markleak.arrays import Bits, Floats
-from markleak.grid import Shape
-from markleak.words import Defence, Gain, Scheme
+from markleak.errors import InputError
+from markleak.grid import Shape, describe_shape
+from markleak.words import DEFENCES, GAINS, SCHEMES, Defence, Gain, Scheme, require_choice
+
+_MEASURES = ("full_scale", "rejection", "stretch", "ceiling", "dwr", "psnr", "distortion")
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Secret:
+    """What the key holder knows.
+
+    Attributes
+    ----------
+    key, key_zero
+        What a block gains for bit 1 and for bit 0, in the host's sample units. Each is shaped
+        like a block, with a last axis of three where `channel` is "rgb".
+    bits
+        One for each whole block: row by row, then frame by frame.
+    scheme, scheme_inferred
+        How bits choose between the patterns, and whether that was only deduced from the arrays.
+    offset, counts
+        Where the first whole block starts. The blocks as (frames, rows, columns), or (blocks,)
+        for audio, where that is known.
+    gain
+        For audio, the measure of each block's loudness that multiplies the key.
+    full_scale
+        The span of the sample range that the key's units refer to, where it is known.
+    defence, rejection, stretch, ceiling, nonce
+        The defence, with λ for "improved", η and the largest projection that is moved for
+        "natural", and the file's nonce for "key-per-block".
+    dwr, psnr, distortion
+        What embedding reached: two ratios in decibels, and the mean squared change of a sample.
+    """
+
     key: Floats
     bits: Bits
-    key_zero: Floats
-    scheme: Scheme
-    offset: Shape
+    key_zero: Floats = field(default_factory=lambda: np.empty(0))
+    scheme: Scheme = "on-off"
+    scheme_inferred: bool = False
+    offset: Shape = ()
+    counts: Shape = ()
     channel: str = "luma"
     gain: Gain = "none"
-    defence: Defence = "none"
     full_scale: float | None = None
+    defence: Defence = "none"
+    rejection: float = 0.0
+    stretch: float = 1.0
+    ceiling: float = inf
+    nonce: bytes = b""
+    dwr: float | None = None
+    psnr: float | None = None
+    distortion: float | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("scheme", self.scheme, SCHEMES)
+        require_choice("gain", self.gain, GAINS)
+        require_choice("defence", self.defence, DEFENCES)
+        key, key_zero = as_numbers(self.key, "key"), as_numbers(self.key_zero, "key_zero")
+        if not key.size or not (key.ndim in (1, 2) or (key.ndim == 3 and key.shape[2] == 3)):
+            raise InputError(
+                f"a key of shape {key.shape} is not a block: give (samples,), (height, width) "
+                "or (height, width, 3)"
+            )
+        if not key_zero.size:
+            key_zero = -key if self.scheme == "antipodal" else np.zeros_like(key)
+        if key_zero.shape != key.shape:
+            raise InputError(f"key has shape {key.shape} but key_zero has {key_zero.shape}")
+        usual = "mix" if key.ndim == 1 else "rgb" if key.ndim == 3 else "luma"
+        complete = {
+            "key": key,
+            "key_zero": key_zero,
+            "bits": as_bits(self.bits),
+            "offset": tuple(self.offset) or (0,) * min(key.ndim, 2),
+            "channel": usual if self.channel == "luma" else self.channel,
+        }
+        for name, value in complete.items():
+            object.__setattr__(self, name, value)
+        self._check_agreement()
+
+    def _check_agreement(self) -> None:
+        if len(self.offset) != len(self.block):
+            raise InputError(f"the offset {self.offset} does not suit a key of {self.key.shape}")
+        if (self.channel == "rgb") != (self.key.ndim == 3):
+            raise InputError(f"a key of {self.key.shape} does not suit channel {self.channel!r}")
+        if self.counts and prod(self.counts) != len(self.bits):
+            raise InputError(f"{len(self.bits)} bits do not fill {self.counts} blocks")
+        if self.full_scale is not None and not 0 < self.full_scale < inf:
+            raise InputError(f"full_scale must be a positive number, not {self.full_scale}")
+        if not (0 <= self.rejection < 1 and 0 < self.stretch < inf and self.ceiling >= 0):
+            raise InputError("the defence's rejection, stretch or ceiling is out of range")
+
+    @property
+    def block(self) -> Shape:
+        return self.key.shape[:2]
+
+    def __repr__(self) -> str:
+        defence = "" if self.defence == "none" else f", {self.defence}"
+        return (
+            f"<Secret: {self.scheme}{defence}, {describe_shape(self.block)} blocks "
+            f"in {self.channel}, {len(self.bits)} bits>"
+        )
+
+    @classmethod
+    def from_arrays(
+        cls, key: ArrayLike, bits: ArrayLike, key_zero: ArrayLike | None = None
+    ) -> "Secret":
+        """A secret for a mark made elsewhere, with the scheme that the arrays suggest."""
+        secret = cls(
+            key=as_numbers(key, "key"),
+            bits=as_bits(bits),
+            key_zero=as_numbers(() if key_zero is None else key_zero, "key_zero"),
+            scheme_inferred=True,
+        )
+        if secret.key_zero.any():
+            opposite = np.allclose(secret.key_zero, -secret.key, rtol=1e-6, atol=0)
+            return replace(secret, scheme="antipodal" if opposite else "two-pattern")
+        always = len(secret.bits) > 0 and secret.bits.all()
+        return replace(secret, scheme="constant") if always else secret
+
+    def save(self, path: PathLike, *, force: bool = False) -> None:
+        """Write an .npz file that only its owner can read. `force` replaces an existing file."""
+        write_archive(path, self.entries(), force=force)
+
+    def entries(self) -> dict[str, object]:
+        """What the file holds. None stands for an entry that is left out."""
+        entries = {item.name: getattr(self, item.name) for item in fields(self)}
+        del entries["scheme_inferred"]
+        return entries | {
+            "key_zero": self.key_zero if self.key_zero.any() else None,
+            "scheme": None if self.scheme_inferred else self.scheme,
+            "counts": self.counts or None,
+            "nonce": np.frombuffer(self.nonce, np.uint8) if self.nonce else None,
+        }
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Secret":
+        """Read a saved secret, or any .npz file with `key` and `bits`."""
+        return cls.from_archive(Archive.open(path), path)
+
+    @classmethod
+    def from_archive(cls, archive: Archive, path: PathLike) -> "Secret":
+        if "verdict" in archive:
+            raise InputError(f"{path}: it holds an attack's estimate, where a secret is needed")
+        try:
+            return cls._read(archive)
+        except InputError as error:
+            raise InputError(
+                f"{path}: not a usable secret: {error}. Give a file from `markleak embed`, "
+                "or an .npz file with the arrays key and bits"
+            ) from None
+
+    @classmethod
+    def _read(cls, archive: Archive) -> "Secret":
+        key, bits = archive.array("key"), archive.array("bits")
+        secret = cls.from_arrays(key, bits, archive.entries.get("key_zero"))
+        found: dict[str, Any] = {n: archive.measure(n) for n in _MEASURES if n in archive}
+        found |= {n: archive.shape(n) for n in ("offset", "counts") if n in archive}
+        found |= {n: archive.text(n) for n in ("channel", "gain", "defence") if n in archive}
+        if "nonce" in archive:
+            found["nonce"] = archive.array("nonce").tobytes()
+        if "scheme" in archive:
+            found |= {"scheme": archive.text("scheme"), "scheme_inferred": False}
+            found["key_zero"] = archive.entries.get("key_zero", ())
+        return replace(secret, **found)

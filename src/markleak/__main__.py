@@ -1,0 +1,6 @@
+"""`python -m markleak`."""
+
+from markleak.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="markleak")

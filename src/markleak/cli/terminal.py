@@ -1,0 +1,126 @@
+"""What the commands share: common options, results on standard output, and progress.
+
+A command reports failure by raising a MarkleakError, and warns through `warnings.warn`.
+"""
+
+import sys
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import click
+from rich.cells import cell_len
+from rich.console import Console
+
+from markleak.progress import Progress
+from markleak.report.text import printable
+
+PATH = click.Path(path_type=Path, readable=False)
+"""Unchecked, since a missing file is unusable input and not a wrong call."""
+
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."
+)
+force_option = click.option("--force", is_flag=True, help="Replace outputs that exist.")
+seed_option = click.option(
+    "--seed", type=click.IntRange(min=0), metavar="N", help="Make the run repeatable."
+)
+
+_SECONDS_BETWEEN_LINES = 10
+
+
+def say(text: str = "", *, bold: bool = False) -> None:
+    """Print one line. It is never read as markup, and its control characters are spelt out."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    line = printable(text).encode(encoding, "backslashreplace").decode(encoding)
+    click.echo(click.style(line, bold=True) if bold else line)
+
+
+def print_facts(facts: Iterable[tuple[str, object]]) -> None:
+    """Print labels and values in two columns, leaving out the values that are None."""
+    _print_columns([(label, str(value)) for label, value in facts if value is not None], set())
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a table, in which columns of numbers are set to the right."""
+    cells = [[str(cell) for cell in row] for row in rows]
+    numeric = {i for i in range(len(header)) if all(_is_number(row[i]) for row in cells)}
+    _print_columns([header, *cells], numeric)
+
+
+def _is_number(cell: str) -> bool:
+    return not cell.strip("0123456789+-−–.,%× ")
+
+
+def _print_columns(rows: Sequence[Sequence[str]], to_the_right: set[int]) -> None:
+    # Lines are never wrapped or cut, so that a file name or a message can be copied whole.
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        line = ""
+        for column, (cell, width) in enumerate(zip(row, widths, strict=True)):
+            gap = " " * (width - cell_len(cell))
+            line += "  " + (gap + cell if column in to_the_right else cell + gap)
+        say(line.rstrip())
+
+
+def print_json(result: Mapping[str, object]) -> None:
+    """Print strict JSON. Arrays, paths and dataclasses are converted, and NaN becomes null."""
+    from markleak.report.tables import json_text
+
+    click.echo(json_text(result), nl=False)
+
+
+@contextmanager
+def progress() -> Iterator[Progress]:
+    """Show progress on standard error: a bar in a terminal, and otherwise a line now and then."""
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        yield _Lines()
+        return
+    from rich import progress as bars
+
+    display = bars.Progress(
+        bars.SpinnerColumn(),
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TimeRemainingColumn(),
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+    )
+    current: dict[str, bars.TaskID] = {}
+
+    def update(stage: str, done: int, total: int | None) -> None:
+        if stage not in current:
+            while current:
+                display.remove_task(current.popitem()[1])
+            current[stage] = display.add_task(printable(stage), total=total)
+        display.update(current[stage], completed=done, total=total)
+
+    with display:
+        yield update
+
+
+class _Lines:
+    """Progress for a log, with the time left judged from the stage's pace so far."""
+
+    def __init__(self) -> None:
+        self._last_line = time.monotonic()
+        self._stage, self._began, self._first = "", self._last_line, 0
+
+    def __call__(self, stage: str, done: int, total: int | None) -> None:
+        now = time.monotonic()
+        if stage != self._stage or done < self._first:
+            self._stage, self._began, self._first = stage, now, done
+        if now - self._last_line < _SECONDS_BETWEEN_LINES:
+            return
+        self._last_line = now
+        line = f"{printable(stage)}: {done}" + (f" of {total}" if total else "")
+        if total and self._first < done < total:
+            line += (
+                f", about {(now - self._began) * (total - done) / (done - self._first):.0f} s left"
+            )
+        click.echo(line, err=True)

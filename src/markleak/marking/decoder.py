@@ -1,0 +1,105 @@
+"""The key holder's decoder: whitened correlation, with the threshold midway."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from markleak.arrays import Floats
+from markleak.marking import rules, whitening
+from markleak.marking.bands import Band
+from markleak.secret import Secret
+from markleak.units import unit_ratio
+
+# Fewer blocks than this for each sample of the key give too rough a covariance.
+_BLOCKS_PER_SAMPLE = 16
+_ROUNDS = 4
+_BURNT_SHARE = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Correlation:
+    """Where each block lies between key_zero, at 0, and key, at 1, and how sure that is."""
+
+    position: Floats
+    precision: Floats
+
+    @property
+    def probability(self) -> Floats:
+        """That each bit is 1, from even odds."""
+        return 0.5 + 0.5 * np.tanh((self.position - 0.5) * self.precision / 2)
+
+    @property
+    def strength(self) -> float:
+        """The weighted mean position: 1 under a constant mark, and 0 without it."""
+        weight = float(self.precision.sum())
+        return float(self.position @ self.precision) / weight if weight else 0.0
+
+    def bears_out(self, probability: Floats) -> bool:
+        """Whether the first blocks carry the given bits, and not others or none.
+
+        The slope of position on probability is 1 if they do, and 0 if they do not.
+        """
+        if not len(probability):
+            return False
+        varied = probability.std() > 0.1
+        contrast = probability - (probability.mean() if varied else 0.5)
+        follows = contrast @ (np.clip(self.position[: len(contrast)], -2, 3) - 0.5)
+        return bool(follows > 0.5 * contrast @ contrast)
+
+
+def correlate(band: Band, secret: Secret) -> Correlation:
+    """Read the blocks of one band, with a host model that is fitted to them."""
+    if secret.defence == "natural":
+        z = rules.projections(secret, band.blocks)
+        typical = float(np.median(np.abs(z))) or 1.0
+        return Correlation(0.5 + z / (2 * typical), np.full(band.count, 8.0))
+    secret, blocks = rules.without_rejection(secret, band.blocks)
+    unit = unit_ratio(secret.full_scale, band.full_scale)
+    one, zero = (
+        _centred(_after_clipping(band, pattern), band)
+        for pattern in rules.patterns(secret, blocks, band.first, unit)
+    )
+    blocks = _centred(blocks, band)
+    floor = 1e-3 * min(float(np.mean((one - zero) ** 2)), float(np.mean(blocks**2)) or np.inf)
+    if not floor:
+        return Correlation(np.full(band.count, 0.5), np.zeros(band.count))
+
+    found = _project(whitening.by_prediction(blocks, floor), blocks, one, zero)
+    if len(band.block) == 2 and band.count >= _BLOCKS_PER_SAMPLE * secret.key.size:
+        for _ in range(_ROUNDS):
+            whiten = whitening.by_covariance(blocks, found.position > 0.5, floor)
+            found = _project(whiten, blocks, one, zero)
+    return found
+
+
+def _project(whiten: whitening.Whitener, blocks: Floats, one: Floats, zero: Floats) -> Correlation:
+    """t = ⟨W(y − w₀), W(w − w₀)⟩ / ‖W(w − w₀)‖², with each block's own noise level."""
+    rows, step = whiten(blocks - zero), whiten(one - zero)
+    energy = np.broadcast_to(np.vecdot(step, step), len(rows))
+    position = np.divide(np.vecdot(rows, step), energy, np.full(len(rows), 0.5), where=energy > 0)
+    rest = rows - position[:, None] * step
+    # The host has unit variance on average, and no block is trusted to be far quieter.
+    noise = np.maximum(np.vecdot(rest, rest) / max(1, rows.shape[1] - 1), 1e-3)
+    return Correlation(position, energy / noise)
+
+
+def _centred(blocks: Floats, band: Band) -> Floats:
+    """Blocks less their own levels, so that the threshold does not depend on the share of ones."""
+    centred: Floats = blocks - blocks.mean(axis=_sample_axes(band), keepdims=True)
+    return centred
+
+
+def _after_clipping(band: Band, pattern: Floats) -> Floats:
+    """In a burnt-out or black block, only the part of a pattern that points inward is left."""
+    frame = band.frame
+    if frame.limits is None or (band.channel in ("cb", "cr") and frame.layout != "yuv"):
+        return pattern
+    for limit, inward in zip(frame.limits, (np.maximum, np.minimum), strict=True):
+        share = (np.abs(band.blocks - limit) < 0.01).mean(axis=_sample_axes(band), keepdims=True)
+        if (share > _BURNT_SHARE).any():
+            pattern = np.where(share > _BURNT_SHARE, inward(pattern, 0), pattern)
+    return pattern
+
+
+def _sample_axes(band: Band) -> tuple[int, ...]:
+    return tuple(range(1, 1 + len(band.block)))

@@ -1,0 +1,158 @@
+"""From a surveyed host and the designer's choices to a secret."""
+
+import warnings
+from dataclasses import dataclass, replace
+from hashlib import shake_256
+from math import floor, isfinite, log10, sqrt
+from numbers import Real
+
+import numpy as np
+
+from markleak.arrays import Bits, Floats
+from markleak.errors import InputError, MarkleakWarning
+from markleak.grid import Shape
+from markleak.marking import messages
+from markleak.marking.defences import defend
+from markleak.marking.keys import DISTRIBUTIONS, Distribution, draw_key
+from markleak.marking.survey import Survey
+from markleak.secret import Secret
+from markleak.units import unit_ratio
+from markleak.words import DEFENCES, GAINS, SCHEMES, Defence, Gain, Scheme, require_choice
+
+DWR_RANGE = (-100, 200)
+
+# With fewer copies of a message, voting fails at the bit error rates that photographs give.
+_SAFE_COPIES = 9
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Choices:
+    """What to embed. `reused` is a key to add as it is, which leaves `dwr` without effect."""
+
+    dwr: float
+    block: Shape
+    scheme: Scheme
+    channel: str
+    gain: Gain
+    defence: Defence
+    distribution: Distribution
+    reused: Secret | None
+    bits: Bits | None
+    message: str | None
+
+    def __post_init__(self) -> None:
+        require_choice("scheme", self.scheme, SCHEMES)
+        require_choice("gain", self.gain, GAINS)
+        require_choice("defence", self.defence, DEFENCES)
+        require_choice("key distribution", self.distribution, DISTRIBUTIONS)
+        low, high = DWR_RANGE
+        if not (isinstance(self.dwr, Real) and isfinite(self.dwr) and low <= self.dwr <= high):
+            raise InputError(f"the DWR must be from {low} to {high} decibels, not {self.dwr!r}")
+        if self.message is not None:
+            messages.as_payload(self.message)
+            if self.bits is not None:
+                raise InputError("give either bits or a message, not both")
+        says_something = self.message is not None or (self.bits is not None and not self.bits.all())
+        if self.scheme == "constant" and (says_something or self.defence != "none"):
+            raise InputError(
+                "a constant mark is the same in every block, so it takes no message, bits or "
+                "defence: choose another scheme"
+            )
+        if self.gain != "none" and len(self.block) != 1:
+            raise InputError("a gain follows the loudness of sound: leave it out for pictures")
+        if self.gain != "none" and self.defence != "none":
+            raise InputError("a defence sets each block's strength itself: leave out the gain")
+
+
+def design(choices: Choices, host: Survey, random: np.random.Generator) -> Secret:
+    """The secret to embed. Keys are drawn first, so one seed gives one pattern on any host."""
+    reused = choices.reused
+    if reused is None:
+        drawn, drawn_zero = _draw(choices, host, random)
+    else:
+        unit = unit_ratio(reused.full_scale, host.full_scale) if choices.gain == "none" else 1.0
+        drawn, drawn_zero = unit * reused.key, unit * reused.key_zero
+    key_zero = {"antipodal": -drawn, "two-pattern": drawn_zero}.get(choices.scheme, 0 * drawn)
+    secret = Secret(
+        key=drawn,
+        key_zero=key_zero,
+        bits=_bits(choices, host.n_blocks, random),
+        scheme=choices.scheme,
+        counts=host.counts,
+        channel=choices.channel,
+        gain=choices.gain,
+        full_scale=host.full_scale,
+    )
+    if choices.defence == "key-per-block":
+        # The host goes into the nonce, so that two files differ even under one seed.
+        nonce = shake_256(random.bytes(16) + host.sample.tobytes()).digest(16)
+        secret = replace(secret, nonce=nonce)
+    if host.integer:
+        _refuse_if_lost(drawn * sqrt(host.power), host, reused=reused is not None)
+    if reused is not None and reused.defence == choices.defence != "none":
+        return replace(
+            secret,
+            key_zero=-drawn,
+            scheme="antipodal",
+            defence=reused.defence,
+            rejection=reused.rejection,
+            stretch=reused.stretch,
+            ceiling=unit * reused.ceiling,
+        )
+    if host.integer and choices.gain == "none":
+        secret = replace(secret, key=np.rint(drawn) + 0.0, key_zero=np.rint(key_zero) + 0.0)
+    if choices.defence == "none":
+        return secret
+    return defend(secret, choices.defence, drawn, host.sample, rounded=host.integer)
+
+
+def _draw(choices: Choices, host: Survey, random: np.random.Generator) -> tuple[Floats, Floats]:
+    if host.variance <= (1e-12 * float(np.abs(host.sample).max())) ** 2:
+        raise InputError(
+            f"its {choices.channel} channel is flat, so a DWR gives the key no size: "
+            "use another host or channel, or reuse an existing key"
+        )
+    shape = (*choices.block, 3) if choices.channel == "rgb" else choices.block
+    size = sqrt(host.variance / host.power) * 10 ** (-choices.dwr / 20)
+    key = size * draw_key(shape, choices.distribution, random)
+    if choices.scheme != "two-pattern":
+        return key, 0 * key
+    return key, size * draw_key(shape, choices.distribution, random)
+
+
+def _refuse_if_lost(key: Floats, host: Survey, *, reused: bool) -> None:
+    """Refuse a key of which rounding leaves less than a quarter of the variance."""
+    if np.rint(key).var() > key.var() / 4:
+        return
+    remedy = "use a stronger key"
+    if not reused:
+        # At a deviation of half a unit, a third of the key's samples survive.
+        remedy = f"use a DWR of {floor(10 * log10(host.variance / 0.25))} dB or less"
+    raise InputError(
+        f"the key rounds away: its deviation is {key.std():.2g}, and these samples are whole "
+        f"numbers. To keep it, {remedy}, or a host with more bits or in floating point"
+    )
+
+
+def _bits(choices: Choices, n_blocks: int, random: np.random.Generator) -> Bits:
+    if choices.bits is not None:
+        if len(choices.bits) != n_blocks:
+            raise InputError(
+                f"it has {n_blocks} whole blocks but {len(choices.bits)} bits were given: "
+                "give one bit for each block"
+            )
+        return choices.bits
+    if choices.scheme == "constant":
+        return np.ones(n_blocks, np.uint8)
+    if choices.message is None:
+        return random.integers(0, 2, n_blocks, dtype=np.uint8)
+    bits = messages.message_bits(choices.message, n_blocks)
+    copies = n_blocks // messages.frame_length(len(choices.message.encode()))
+    if copies < _SAFE_COPIES:
+        warnings.warn(
+            f"the message fits only {copies} time{'s' * (copies != 1)}, so a few bit errors will "
+            "lose it: a shorter one is safer",
+            MarkleakWarning,
+            stacklevel=2,
+        )
+    return bits

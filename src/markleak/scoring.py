@@ -1,0 +1,163 @@
+"""How close an estimate is to the truth."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import nan
+
+import numpy as np
+
+from markleak.agreement import compare_bits
+from markleak.arrays import Floats
+from markleak.channels import directions
+from markleak.errors import InputError
+from markleak.estimate import Estimate
+from markleak.grid import describe_shape
+from markleak.secret import Secret
+from markleak.units import unit_ratio
+from markleak.words import PICTURE_CHANNELS
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Score:
+    """An estimate against its secret. What cannot be compared is NaN, and a note says why.
+
+    Attributes
+    ----------
+    bit_error_rate, n_bits
+        The share of wrong bits, and how many were compared.
+    p_value
+        The chance that unrelated bits agree as well, allowing for each alignment that was tried.
+    key_error, key_correlation
+        ‖ŵ − w‖ / ‖w‖, and the cosine of the angle between ŵ and w.
+    key_zero_error
+        The same error for key_zero, where the secret has one.
+    coverage
+        The share of the key's samples that lie in their 95% intervals.
+    exact
+        Whether the estimate, rounded to whole sample units, equals the key everywhere.
+    swapped
+        Whether the estimate's two patterns, and so its bits, were exchanged to match.
+    """
+
+    bit_error_rate: float = nan
+    n_bits: int = 0
+    p_value: float = nan
+    key_error: float = nan
+    key_correlation: float = nan
+    key_zero_error: float = nan
+    coverage: float = nan
+    exact: bool = False
+    swapped: bool = False
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return (
+            f"Score(bit_error_rate={self.bit_error_rate:.4g}, key_error={self.key_error:.4g}, "
+            f"key_correlation={self.key_correlation:.4g}, coverage={self.coverage:.3g}, "
+            f"exact={self.exact}" + (f", notes={self.notes})" if self.notes else ")")
+        )
+
+
+def score(estimate: Estimate, secret: Secret | Sequence[Secret]) -> Score:
+    """Compare an estimate with its secret, or with one secret for each pooled file.
+
+    "on-off" is scored as it stands. "antipodal" is scored up to a sign and "two-pattern" up to a
+    swap, which key and bits share. Where the secret names no scheme, the estimate's decides.
+    """
+    secrets = list(secret) if isinstance(secret, list | tuple) else [secret]
+    truths = [each for each in secrets if isinstance(each, Secret)]
+    if not isinstance(estimate, Estimate) or not truths or len(truths) < len(secrets):
+        raise InputError("score takes an Estimate, and then a Secret or a list of them")
+    truth = truths[0]
+    open_question = truth.scheme_inferred and truth.scheme == "on-off"
+    scheme = estimate.scheme if open_question else truth.scheme
+    symmetric = scheme in ("antipodal", "two-pattern")
+
+    keys = _score_key(estimate, truth, symmetric)
+    bits = compare_bits(estimate, truths, swapped=keys.swapped, symmetric=symmetric)
+    notes = [*keys.notes, *bits.notes]
+    if estimate.verdict == "none":
+        notes.insert(0, "The attack found no mark, so these figures score a guess.")
+    if truth.defence == "key-per-block":
+        notes.append("Each block has its own key, so there is no one key to find.")
+    return replace(
+        keys,
+        bit_error_rate=bits.error_rate,
+        n_bits=bits.count,
+        p_value=bits.p_value,
+        notes=tuple(notes),
+    )
+
+
+def _score_key(estimate: Estimate, secret: Secret, symmetric: bool) -> Score:
+    if not estimate.key.any() and not estimate.key_zero.any():
+        if estimate.key.shape != secret.key.shape:
+            return Score(key_error=1.0, key_correlation=0.0)
+        symmetric = False
+    low, high = estimate.key_interval()
+    stacks = _in_common_terms(
+        np.stack([estimate.key, estimate.key_zero, low - estimate.key, high - estimate.key]),
+        np.stack([secret.key, secret.key_zero]),
+        estimate,
+        secret,
+    )
+    if stacks is None:
+        found, true = (describe_shape(each.key.shape) for each in (estimate, secret))
+        return Score(notes=(f"A key of {found} cannot be compared with the secret's {true}.",))
+    (key, key_zero, below, above), (w, w_zero) = stacks
+
+    notes: tuple[str, ...] = ()
+    if estimate.gain == secret.gain:
+        relative = secret.gain != "none"
+        unit = 1.0 if relative else unit_ratio(estimate.full_scale, secret.full_scale)
+    else:
+        unit = _norm(w) / (_norm(key) or _norm(w) or 1)
+        notes = ("The keys have different gains, so they are compared at equal norm.",)
+    key, key_zero, below, above = unit * key, unit * key_zero, unit * below, unit * above
+
+    swapped = symmetric and bool(np.sum((key - key_zero) * (w - w_zero)) < 0)
+    if swapped:
+        key, key_zero = (key_zero, key) if key_zero.any() else (-key, key_zero)
+        below, above = -above, -below
+    slack = 1e-9 * np.abs(w).max()
+    inside = (key + np.minimum(below, above) - slack <= w) & (
+        w <= key + np.maximum(below, above) + slack
+    )
+    return Score(
+        key_error=_norm(key - w) / _norm(w) if w.any() else nan,
+        key_correlation=float(np.sum(key * w)) / (_norm(key) * _norm(w) or 1),
+        key_zero_error=_norm(key_zero - w_zero) / _norm(w_zero) if w_zero.any() else nan,
+        coverage=float(inside.mean()),
+        exact=bool(np.array_equal(np.rint(key), w)),
+        swapped=swapped,
+        notes=notes,
+    )
+
+
+def _in_common_terms(
+    found: Floats, true: Floats, estimate: Estimate, secret: Secret
+) -> tuple[Floats, Floats] | None:
+    """Two stacks of patterns in one shape and one colour space, where that is possible."""
+    if len(estimate.block) == 1 or len(secret.block) == 1:
+        # Bare blocks have a flat key.
+        return (found.reshape(-1, *true.shape[1:]), true) if found[0].size == true[0].size else None
+    channels = {estimate.channel, secret.channel}
+    unstated = secret.scheme_inferred and found.ndim == true.ndim
+    if len(channels) > 1 and channels <= set(PICTURE_CHANNELS) and not unstated:
+        found, true = _in_rgb(found, estimate.channel), _in_rgb(true, secret.channel)
+    if found.ndim != true.ndim or any(np.mod(true.shape[1:], found.shape[1:])):
+        return None
+    # A smaller block that tiles the true one describes the same pattern.
+    found = np.tile(found, (1, *np.floor_divide(true.shape[1:], found.shape[1:])))
+    if secret.scheme == "constant":
+        # Without switching, a grid has no edges, and each offset is as good as any other.
+        found = np.roll(found, np.subtract(estimate.offset, secret.offset), axis=(1, 2))
+    return found, true
+
+
+def _in_rgb(patterns: Floats, channel: str) -> Floats:
+    return patterns if channel == "rgb" else patterns[..., None] * directions("rgb", 3, channel)[0]
+
+
+def _norm(pattern: Floats) -> float:
+    return float(np.linalg.norm(pattern))
