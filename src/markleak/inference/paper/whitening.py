@@ -42,6 +42,12 @@ class Moments:
         between = self.n * share * np.outer(step, step)
         return type(self)(n, self.mean + share * step, self.scatter + other.scatter + between)
 
+    @property
+    def rounding(self) -> float:
+        """The variance below which double precision cannot tell a direction from a flat one."""
+        power = self.scatter.trace() / self.n
+        return float(1e-14 * power + 1e-24 * (self.mean @ self.mean) + _SMALLEST_VARIANCE)
+
     def require_enough(self) -> None:
         d = len(self.mean)
         if self.n < d + 2:
@@ -66,8 +72,7 @@ class Basis:
         variances, axes = np.linalg.eigh(moments.scatter / moments.n)
         # Directions in which the blocks do not vary get a floor. It lies above rounding error,
         # and keeps the whitened distance from the overall level to the mean block moderate.
-        rounding = max(1e-14 * variances[-1], 1e-24 * moments.mean @ moments.mean)
-        floor = 1e-6 * ((moments.mean - level) @ axes) ** 2 + max(rounding, _SMALLEST_VARIANCE)
+        floor = 1e-6 * ((moments.mean - level) @ axes) ** 2 + moments.rounding
         spread = np.sqrt(np.maximum(variances, floor))
         return cls(moments.mean, axes / spread, (axes * spread).T, 2 * float(np.log(spread).sum()))
 

@@ -1,0 +1,112 @@
+"""How strongly bare blocks speak for a mark. Each test allows the host to be far from Gaussian."""
+
+from math import log
+
+import numpy as np
+from scipy.special import xlogy
+
+from markleak.arrays import Array, Floats
+from markleak.estimate import Evidence
+from markleak.inference.bare.survey import Survey
+
+_STRATA = 4
+# Where blocks are counted, in steps from one state (0) to the other (1), and within what reach.
+_SPOTS = np.array([-1, 0, 0.5, 1, 2])
+_REACH = 0.2
+
+
+def weigh(survey: Survey, bit_probability: Floats) -> Evidence:
+    """The evidence for a pattern, and for the switching that some fit has proposed."""
+    pattern = _pattern(survey)
+    fitted = _two_states(survey, (bit_probability - bit_probability.mean()) @ survey.z)
+    # A fit can bend each coordinate of its direction to chance gaps, and pays one nat for each.
+    fitted -= survey.z.shape[1]
+    # The mean block was not fitted to gaps, which lets it show a weaker on-off mark.
+    along_mean = max(_two_states(survey, survey.mean), _half_marked(survey)) - log(2)
+    message = max(fitted / log(10), min(along_mean / log(10), pattern))
+    return Evidence(pattern, message)
+
+
+def weigh_known(survey: Survey, bits: Array) -> Evidence:
+    """The evidence for a pattern, and for a difference between the blocks of known 0s and 1s."""
+    n, size = survey.z.shape
+    contrast = bits - bits.mean()
+    explained = np.sum((contrast @ survey.z) ** 2) / max(n * contrast @ contrast, 1)
+    return Evidence(_pattern(survey), _regression_factor(1 - explained, n - 1, size))
+
+
+def _pattern(survey: Survey) -> float:
+    n = len(survey.z)
+    return _regression_factor(n / (n + survey.t_squared), n, survey.size)
+
+
+def _regression_factor(unexplained: float, n: int, size: int) -> float:
+    """log10 of the Bayes factor for `size` effects under Zellner's prior, averaged over g."""
+    g = np.logspace(-1, 9, 11)
+    factors = (n - size) / 2 * np.log1p(g) - n / 2 * np.log1p(g * max(unexplained, 0))
+    return float(np.logaddexp.reduce(factors) - log(len(g))) / log(10)
+
+
+def _half_marked(survey: Survey) -> float:
+    """The log likelihood ratio for the mean block being half of an on-off key, not a constant one.
+
+    The states would then lie at ± the mean's length, so nothing is fitted. Heavy tails count
+    against it.
+    """
+    n, size = survey.z.shape
+    energy = survey.mean @ survey.mean
+    if energy <= size / n:
+        return 0.0
+    along = survey.z @ survey.mean / np.sqrt(energy)
+    reach = np.sqrt(min(energy - size / n, 0.9))
+    variance = 1 - reach**2
+    states = np.logaddexp(*(-((along - at) ** 2) / (2 * variance) for at in (-reach, reach)))
+    return float(np.sum(states - log(4 * variance) / 2 + along**2 / 2))
+
+
+def _two_states(survey: Survey, direction: Floats) -> float:
+    """The log likelihood ratio for two clusters along a direction, in all blocks or in strata.
+
+    A photograph's quiet blocks show the clusters long before its busy ones do.
+    """
+    length = np.linalg.norm(direction)
+    if length == 0:
+        return 0.0
+    along = survey.z @ (direction / length)
+    across = np.einsum("ij,ij->i", survey.z, survey.z) - along**2
+    upper = along > split_point(along)
+    if upper.all() or not upper.any():
+        return 0.0
+    low, high = np.median(along[~upper]), np.median(along[upper])
+    steps = (along[across.argsort(kind="stable")] - low) / (high - low)
+    near = np.abs(steps[:, None] - _SPOTS) < _REACH
+    counts = np.array([stratum.sum(axis=0) for stratum in np.array_split(near, _STRATA)])
+    return max(_peaks(counts.sum(axis=0)), sum(map(_peaks, counts)) - _STRATA) - log(2)
+
+
+def split_point(values: Floats) -> float:
+    """The threshold of one-dimensional two-means, started at the mean of centred values."""
+    threshold = 0.0
+    for _ in range(5):
+        upper = values > threshold
+        if upper.any() and not upper.all():
+            threshold = float(values[upper].mean() + values[~upper].mean()) / 2
+    return threshold
+
+
+def _peaks(counts: Array) -> float:
+    """Each state must outnumber the gap, and the spot one step beyond the other state.
+
+    No host with a single peak passes the first. A quantised JPEG coefficient, which takes −q as
+    often as +q, fails the second.
+    """
+    below, zero, gap, one, above = (int(count) for count in counts)
+    return min(_excess(zero, gap), _excess(one, gap), _excess(zero, above), _excess(one, below))
+
+
+def _excess(more: int, fewer: int) -> float:
+    """The log likelihood ratio for the first count's rate being the higher."""
+    if more <= fewer:
+        return 0.0
+    even = (more + fewer) / 2
+    return float(xlogy(more, more / even) + xlogy(fewer, fewer / even))

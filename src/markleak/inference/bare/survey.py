@@ -1,0 +1,45 @@
+"""The blocks as the search and the verdict see them: whitened, and without their own levels.
+
+Sky and ground are two states of a block's level, so the level is no evidence of a mark.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.linalg import helmert
+
+from markleak.arrays import Floats
+from markleak.inference.paper.whitening import Moments
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """
+    Attributes
+    ----------
+    z
+        The centred blocks, along the directions in which they vary.
+    mean
+        The mean block along the same directions.
+    t_squared, size
+        Hotelling's statistic for that mean, over all of `size` directions.
+    """
+
+    z: Floats
+    mean: Floats
+    t_squared: float
+    size: int
+
+    @classmethod
+    def of(cls, blocks: Floats, *, keep_level: bool) -> Self:
+        moments = Moments.of(blocks)
+        moments.require_enough()
+        d = blocks.shape[1]
+        contrasts = np.eye(d) if keep_level else helmert(d).T
+        variances, axes = np.linalg.eigh(contrasts.T @ moments.scatter @ contrasts / moments.n)
+        floor = moments.rounding
+        forward = contrasts @ axes / np.sqrt(np.maximum(variances, floor))
+        mean, varies = moments.mean @ forward, variances > floor
+        z = (blocks - moments.mean) @ forward[:, varies]
+        return cls(z, mean[varies], float(moments.n * mean @ mean), len(mean))
