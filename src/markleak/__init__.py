@@ -6,8 +6,18 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from markleak.api.attacking import attack
+    from markleak.api.blocks import attack_blocks
+    from markleak.api.decoding import decode
+    from markleak.api.embedding import embed, embed_file
+    from markleak.api.removal import remove, remove_file
     from markleak.errors import InputError, MarkleakError, MarkleakWarning, OutputError
     from markleak.estimate import Estimate
+    from markleak.experiments.audit import audit
+    from markleak.experiments.demo import demo
+    from markleak.inference.paper.prior import Prior
+    from markleak.marking.messages import read_message
+    from markleak.scoring import Score, score
     from markleak.secret import Secret
 
 # Imported on first use, so that the command line starts without loading NumPy.
@@ -26,17 +36,41 @@ _HOMES = {
     "decode": "api.decoding",
     "demo": "experiments.demo",
     "embed": "api.embedding",
+    "embed_file": "api.embedding",
+    "read_message": "marking.messages",
     "remove": "api.removal",
+    "remove_file": "api.removal",
     "score": "scoring",
 }
 
-__all__ = ["Estimate", "InputError", "MarkleakError", "MarkleakWarning", "OutputError", "Secret"]
+__all__ = [
+    "Estimate",
+    "InputError",
+    "MarkleakError",
+    "MarkleakWarning",
+    "OutputError",
+    "Prior",
+    "Score",
+    "Secret",
+    "attack",
+    "attack_blocks",
+    "audit",
+    "decode",
+    "demo",
+    "embed",
+    "embed_file",
+    "read_message",
+    "remove",
+    "remove_file",
+    "score",
+]
 
+if not TYPE_CHECKING:
 
-def __getattr__(name: str) -> object:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'markleak' has no attribute {name!r}")
-    return getattr(import_module(f"markleak.{_HOMES[name]}"), name)
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'markleak' has no attribute {name!r}")
+        return getattr(import_module(f"markleak.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -76,8 +76,12 @@ class Grid:
             cut = cut.swapaxes(1, 2)
         return cut.reshape(prod(counts), *self.block, *rest)
 
+    def rows(self, samples: Array) -> Array:
+        """Cut one plane into an (n, d) array, with a block in each row."""
+        return self.split(samples).reshape(-1, self.size)
+
     def join(self, blocks: Array, shape: Shape) -> Array:
-        """Undo `split`: the samples at `covered(shape)`."""
+        """Undo `split` or `rows`: the samples at `covered(shape)`."""
         counts, rest = self.counts(shape), blocks.shape[1 + len(self.block) :]
         cut = blocks.reshape(*counts, *self.block, *rest)
         if len(self.block) == 2:

@@ -9,7 +9,7 @@ import numpy as np
 
 from markleak.arrays import Array
 from markleak.errors import InputError
-from markleak.inference.audio.sound import Message, Sound
+from markleak.inference.audio.sound import Message, Place, Sound
 from markleak.media import Frame, Source
 
 _PILOT_SAMPLES = 5 * 2**19
@@ -20,6 +20,7 @@ _PIECE_SAMPLES = 2**19
 class Recording:
     """A marked source, with its host and its bits where they are known."""
 
+    number: int
     source: Source
     host: Source | None = None
     message: Message | None = None
@@ -35,7 +36,7 @@ class Facts:
     digest: bytes
 
 
-def pilot_size(channels: int) -> int:
+def _pilot_size(channels: int) -> int:
     """The most samples in each channel that the search looks at: 30 s of 44.1 kHz stereo."""
     return _PILOT_SAMPLES // max(2, channels)
 
@@ -56,7 +57,7 @@ def read_pilot(recordings: Sequence[Recording], full_scale: float | None) -> lis
     room = 1.0
     for recording in recordings:
         decoded = _Decoded(recording, full_scale)
-        size = pilot_size(len(decoded.frame.planes))
+        size = _pilot_size(len(decoded.frame.planes))
         length = min(decoded.length, int(room * size))
         start = min(decoded.first_sound(), decoded.length - length)
         sounds.append(decoded.sound(start, start + length))
@@ -67,17 +68,15 @@ def read_pilot(recordings: Sequence[Recording], full_scale: float | None) -> lis
 
 
 def read_pieces(
-    recording: Recording, full_scale: float | None, block: int, offset: int
+    recording: Recording, full_scale: float | None, place: Place, runs: Sequence[range]
 ) -> Iterator[Sound]:
-    """All the whole blocks of a recording, in runs of about equal length."""
+    """The given runs of a recording's blocks, in pieces of bounded size."""
     decoded = _Decoded(recording, full_scale)
-    count = (decoded.length - offset) // block
-    pieces = min(
-        count, -(-count * block * max(1, len(decoded.frame.planes) // 2) // _PIECE_SAMPLES)
-    )
-    edges = [offset + block * (count * piece // pieces) for piece in range(pieces + 1)]
-    for start, stop in pairwise(edges):
-        yield decoded.sound(start, stop)
+    most = max(1, _PIECE_SAMPLES // place.block // max(1, len(decoded.frame.planes) // 2))
+    for run in runs:
+        edges = np.linspace(run.start, run.stop, 1 - (-len(run) // most)).round().astype(int)
+        for start, stop in pairwise(place.offset + place.block * edges):
+            yield decoded.sound(int(start), int(stop))
 
 
 def _unit(full_scale: float | None) -> float:
@@ -89,7 +88,7 @@ class _Decoded:
     """One recording in memory, handed out in the units that go with `full_scale`."""
 
     def __init__(self, recording: Recording, full_scale: float | None) -> None:
-        self.message, self.unit = recording.message, _unit(full_scale)
+        self.recording, self.unit = recording, _unit(full_scale)
         self.frame = next(recording.source.frames())
         self.length = len(self.frame.planes[0])
         self.host = None if recording.host is None else next(recording.host.frames())
@@ -116,9 +115,10 @@ class _Decoded:
             samples=stored * factor,
             clipped=(stored == low) | (stored == high),
             step=0.0 if limits is None else factor,
+            file=self.recording.number,
             start=start,
             host=host,
-            message=self.message,
+            message=self.recording.message,
         )
 
 

@@ -23,7 +23,7 @@ def refit_host(track: Track, mark: Mark, blocks: Blocks) -> tuple[Host, Blocks]:
     """The host model and the gains, once the expected mark is taken out."""
     if mark.gain != "none":
         gains = gains_of(track, mark.block, mark.gain, blocks.signal(mark))
-        blocks = Blocks(blocks.probability, gains)
+        blocks = Blocks(blocks.probability, gains * (blocks.gains > 0))
     kept = 1 - track.lost.reshape(-1, mark.block).mean(axis=1)
     powers = blocks.amplitudes(mark.scheme, 2) * kept
     doubts: list[Doubt] = list(zip(powers, mark.error_lags, strict=True))
@@ -86,5 +86,5 @@ def _whitened_switches(host: Host, mark: Mark, gains: Floats) -> tuple[Floats, F
 def _self_support(host: Host, mark: Mark, blocks: Blocks) -> Floats:
     """The log odds that a block lends itself, because its own noise is in the patterns."""
     zero, one = LOADINGS[mark.scheme]
-    leverage = both_sides(mark.error_lags) @ host.block_lags(mark.block).T
+    leverage = mark.block * both_sides(mark.error_lags) @ host.block_lags(mark.block).T
     return np.asarray((one - zero) @ (leverage * blocks.amplitudes(mark.scheme)) * blocks.gains)

@@ -7,21 +7,22 @@ from markleak.arrays import Floats
 from markleak.inference.audio.bits import gains_of
 from markleak.inference.audio.equations import equations
 from markleak.inference.audio.posterior import Posterior
-from markleak.inference.audio.sketch import Scene, Sketch, bit_cost, sketch
+from markleak.inference.audio.sketch import Scene, Sketch, bit_cost, improve, trial
 from markleak.words import Gain, Scheme
 
 # In nats: what a richer model must gain to be chosen over a plainer one.
 _MARGIN = 3.0
-# A sketch with less than this share of the best bound cannot win under the exact model.
+# A sketch with less than this share of the best bound is not worth more work.
 _HOPELESS = 0.7
 
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """The best candidate, and the bound of the best constant pattern, which a message must beat."""
+    """The best candidate, and the best constant pattern, which a message must beat."""
 
     best: Sketch
-    steady_bound: float
+    steady: Sketch
+    steady_allowed: bool
 
 
 def choose(
@@ -30,15 +31,22 @@ def choose(
     loudness = {gain: gains_of(scene.track, scene.scores.shape[1], gain) for gain in gains}
 
     def best_gain(scheme: Scheme) -> Sketch:
-        return max((sketch(scene, scheme, g, loudness[g], components) for g in gains), key=_merit)
+        trials = [trial(scene, scheme, gain, loudness[gain], components) for gain in gains]
+        return max((improve(scene, each) for each in _contenders(trials)), key=_merit)
 
     sketches = [best_gain(scheme) for scheme in schemes if scheme != "constant"]
     steady = _exact(scene, best_gain("constant"))
+    finalists = [_exact(scene, each) for each in _contenders(sketches)]
+    return Choice(
+        max(finalists + [steady] * ("constant" in schemes), key=_merit),
+        steady,
+        "constant" in schemes,
+    )
+
+
+def _contenders(sketches: Sequence[Sketch]) -> list[Sketch]:
     top = max((each.bound for each in sketches), default=0.0)
-    finalists = [
-        _exact(scene, each) for each in sketches if each.bound >= min(top, _HOPELESS * top)
-    ]
-    return Choice(max(finalists + [steady] * ("constant" in schemes), key=_merit), steady.bound)
+    return [each for each in sketches if each.bound >= min(top, _HOPELESS * top)]
 
 
 def _exact(scene: Scene, rough: Sketch) -> Sketch:
@@ -47,7 +55,8 @@ def _exact(scene: Scene, rough: Sketch) -> Sketch:
         equations(scene.host, scene.scores.ravel(), blocks, mark.scheme), mark.scale
     )
     mark = replace(mark, patterns=posterior.mean, error_lags=posterior.error_lags())
-    return Sketch(mark, blocks, posterior.log_evidence - bit_cost(scene, mark.scheme, blocks))
+    cost = bit_cost(scene, mark.scheme, blocks, rough.gains)
+    return replace(rough, mark=mark, bound=posterior.log_evidence - cost)
 
 
 def _merit(candidate: Sketch) -> float:

@@ -27,13 +27,20 @@ class Equations:
         Each entry with a lag above zero also stands for its mirror image.
     right
         The right side, as (patterns, block).
+    lags
+        The band of each pattern as it would be without the blocks' edges.
     """
 
     band: Floats
     right: Floats
+    lags: Floats
 
     def __add__(self, other: "Equations") -> "Equations":
-        return Equations(self.band + other.band, self.right + other.right)
+        return Equations(self.band + other.band, self.right + other.right, self.lags + other.lags)
+
+    def emptied(self) -> "Equations":
+        """Equations of this shape for no sound at all."""
+        return Equations(0 * self.band, 0 * self.right, 0 * self.lags)
 
 
 def equations(
@@ -52,7 +59,8 @@ def equations(
         band[a, a] = inside.weighted(squares[a])
         for b in range(patterns):
             band[a, b, :order][straddles] = across.weighted(means[a] * before[b])[straddles]
-    return Equations(band, means @ _shifted(weighed, shift, len(weighed)).reshape(count, block))
+    right = means @ _shifted(weighed, shift, len(weighed)).reshape(count, block)
+    return Equations(band, right, squares @ host.block_lags(block))
 
 
 class _Diagonals:

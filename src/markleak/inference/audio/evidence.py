@@ -15,13 +15,16 @@ from markleak.arrays import Floats
 from markleak.estimate import Evidence
 from markleak.inference.audio.choice import Choice
 from markleak.inference.audio.mark import LOADINGS, Blocks
-from markleak.inference.audio.repeats import could_be_sound
+from markleak.inference.audio.repeats import is_part_of_the_sound, is_regular
 from markleak.inference.audio.sketch import Scene, Sketch
 
 _FOLDS = 5
-_SHIFTS = 12
-# Real embedders follow the gain rule only to about this share of the switch.
-_SLACK = 0.05
+_SHIFTS = 14
+# A few shifts only sample what chance can do, so a mark must beat the best of them by this factor.
+_DECOY_MARGIN = 3
+# Spreads of a bit's amplitude beyond its noise, and the share of blocks that fit no rule.
+_SPREADS = np.geomspace(1e-3, 1, 13)
+_STRAYS = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,33 +35,54 @@ class _HeldOut:
     ----------
     log_ratios
         The log likelihood ratios of bit 0 and bit 1 against no mark, as (2, blocks).
+    decoy_ratios
+        The same for the patterns shifted out of step, as (shifts, 2, blocks).
     information
         The inverse variance of the least-squares estimate of the bit.
+    excess
+        How much more the blocks vary along the shifted key than the host model allows.
     """
 
     log_ratios: Floats
+    decoy_ratios: Floats
     information: Floats
+    excess: float
 
 
-def weigh(scene: Scene, choice: Choice, price: float) -> Evidence:
-    """The evidence for the chosen mark. `price` is the log of the number of places searched."""
-    best = choice.best
-    held, excess = _hold_out(scene, best), _excess_noise(scene, best)
-    ones = np.nan_to_num(scene.known, nan=best.mark.rate)
-    predicted = special.logsumexp(held.log_ratios / excess, axis=0, b=np.array([1 - ones, ones]))
-    pattern = min(best.bound / excess, float(predicted.sum())) - price
+def judge(scene: Scene, choice: Choice, price: float) -> tuple[Sketch, Evidence]:
+    """The mark to report, and its evidence. `price` is the log of the number of places searched."""
+    best, steady = choice.best, choice.steady
+    held = _hold_out(scene, best)
+    pattern = _repetition(scene, best, held) - price
+    message = min(pattern, (best.bound - max(steady.bound, 0)) / held.excess - price)
+    if best is not steady and np.isnan(scene.known).all():
+        message = min(message, _two_states(held, best.mark.rate))
+        if not scene.track.host_known:
+            if is_regular(scene, best):
+                message = min(message, 0.0)
+            if is_part_of_the_sound(scene, best):
+                pattern, message = min(pattern, 0.0), min(message, 0.0)
+        if choice.steady_allowed and min(pattern, message) < Evidence.DECISIVE * log(10):
+            plain = _repetition(scene, steady, _hold_out(scene, steady)) - price
+            if plain > pattern:
+                best, pattern = steady, plain
+    return best, Evidence(pattern=pattern / log(10), message=message / log(10))
 
-    message = min(pattern, (best.bound - max(choice.steady_bound, 0)) / excess - price)
-    if best.mark.scheme != "constant" and np.isnan(scene.known).all():
-        message = min(message, _two_states(held, excess, best.mark.rate))
-        if not scene.track.host_known and could_be_sound(scene, best):
-            message = min(message, 0.0)
-    return Evidence(pattern=pattern / log(10), message=message / log(10))
+
+def _repetition(scene: Scene, sketch: Sketch, held: _HeldOut) -> float:
+    """The lesser of the bound and of how much better held-out blocks fit in step than out of it."""
+    ones = np.nan_to_num(scene.known, nan=sketch.mark.rate)
+    ratios = np.concatenate([held.log_ratios[None], held.decoy_ratios]) / held.excess
+    totals = special.logsumexp(ratios, axis=1, b=np.array([1 - ones, ones])).sum(axis=1)
+    lead = totals[0] - _DECOY_MARGIN * max(0.0, totals[1:].max())
+    return float(min(sketch.bound / held.excess, lead))
 
 
 def _hold_out(scene: Scene, sketch: Sketch) -> _HeldOut:
     mark, gains = sketch.mark, sketch.blocks.gains
-    log_ratios, information = np.zeros((2, len(gains))), np.zeros(len(gains))
+    shifts = np.linspace(mark.block / 16, mark.block * 15 / 16, _SHIFTS).clip(1).astype(int)
+    matches, energies = np.zeros((2, 1 + _SHIFTS, 2, len(gains)))
+    information = np.zeros(len(gains))
     # Folds are unbroken runs, so that a held note cannot vouch for itself.
     live = np.cumsum(scene.live)
     folds = np.maximum(live - 1, 0) * _FOLDS // max(1, live[-1])
@@ -66,42 +90,41 @@ def _hold_out(scene: Scene, sketch: Sketch) -> _HeldOut:
         inside = folds == fold
         others = Blocks(sketch.blocks.probability, gains * ~inside)
         keys = LOADINGS[mark.scheme] @ scene.patterns(others, mark.scheme, mark.scale)[0]
-        for bit, key in enumerate(keys):
-            ratio = gains * (scene.scores @ key) - gains**2 * scene.energy(key) / 2
-            log_ratios[bit, inside] = ratio[inside]
-        information[inside] = (gains**2 * scene.energy(keys[1] - keys[0]))[inside]
-    return _HeldOut(log_ratios, information)
+        shifted = np.array([np.roll(keys, shift, axis=1) for shift in (0, *shifts)])
+        matches[..., inside] = shifted @ scene.scores[inside].T
+        energies[..., inside] = scene.energy(shifted, inside)
+        information[inside] = scene.energy(keys[1] - keys[0], inside)
+    ratios = gains * matches - gains**2 * energies / 2
+    found, expected = np.sum(matches[1:, 1] ** 2, axis=0), energies[1:, 1].sum(axis=0)
+    excess = np.sum(found[expected > 0] / expected[expected > 0]) / max(1, np.sum(expected > 0))
+    return _HeldOut(ratios[0], ratios[1:], gains**2 * information, max(1.0, float(excess)))
 
 
-def _excess_noise(scene: Scene, sketch: Sketch) -> float:
-    """How much more the track matches the key out of step than the host model allows."""
-    key = sketch.mark.keys[1]
-    shifts = np.linspace(1, len(key) - 1, _SHIFTS).astype(int)
-    decoys = [np.roll(key, shift) for shift in shifts]
-    expected = np.sum([scene.energy(decoy) for decoy in decoys], axis=0)
-    found = np.sum((scene.scores @ np.transpose(decoys)) ** 2, axis=1)
-    live = expected > 0
-    return max(1.0, float(np.mean(found[live] / expected[live]))) if live.any() else 1.0
-
-
-def _two_states(held: _HeldOut, excess: float, rate: float) -> float:
+def _two_states(held: _HeldOut, rate: float) -> float:
     """The log likelihood ratio of bits that are 0 or 1 against amplitudes with a single peak."""
     seen = held.information > 1e-6
     if seen.sum() < 2:
         return 0.0
     information = held.information[seen]
     bits = 0.5 + (held.log_ratios[1] - held.log_ratios[0])[seen] / information
-    noise = excess / information + _SLACK**2
-    two = np.logaddexp(
-        np.log(1 - rate) + _log_normal(bits, noise), np.log(rate) + _log_normal(bits - 1, noise)
+    noise = held.excess / information
+    stray = np.log(_STRAYS) + _log_normal(bits - 0.5, 4 * noise + 1)
+
+    def total(log_density: Floats) -> float:
+        return float(np.logaddexp(np.log(1 - _STRAYS) + log_density, stray).sum())
+
+    def two_peaks(variance: Floats) -> float:
+        zero, one = _log_normal(bits, variance), _log_normal(bits - 1, variance)
+        return total(np.logaddexp(np.log(1 - rate) + zero, np.log(rate) + one))
+
+    def one_peak(variance: Floats) -> float:
+        return total(_log_normal(bits - np.average(bits, weights=1 / variance), variance))
+
+    two = max(two_peaks(noise + spread) for spread in _SPREADS[_SPREADS < 0.04])
+    return two - max(
+        max(one_peak(noise + spread), one_peak((noise + _SPREADS[0]) / spread))
+        for spread in _SPREADS
     )
-    spreads = np.geomspace(1e-3, 1, 13)
-    variances = [noise + spread for spread in spreads] + [noise / spread for spread in spreads]
-    one = max(
-        _log_normal(bits - np.average(bits, weights=1 / variance), variance).sum()
-        for variance in variances
-    )
-    return float(two.sum() - one)
 
 
 def _log_normal(error: Floats, variance: Floats) -> Floats:

@@ -8,8 +8,10 @@ import numpy as np
 from markleak.arrays import Floats
 from markleak.inference.audio.bits import gains_of, refit_host, settle_silence, update_bits
 from markleak.inference.audio.equations import Equations, equations
+from markleak.inference.audio.host import Host
 from markleak.inference.audio.mark import Blocks, Mark, bit_rate
 from markleak.inference.audio.posterior import Posterior
+from markleak.inference.audio.sketch import Scene, read_blocks
 from markleak.inference.audio.track import Track
 
 MOST_ROUNDS = 15
@@ -21,19 +23,28 @@ _HINT_WEIGHT = 8
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A mark, the equations that gave it, its bit probabilities, and its change in each round."""
+    """A mark, the blocks and equations that gave it, and its change in each round."""
 
     mark: Mark
+    blocks: Blocks
     equations: Equations
-    probability: Floats
     trace: tuple[float, ...]
     converged: bool
 
 
 def fit_mark(
-    track: Track, mark: Mark, blocks: Blocks, known: Floats, dwr: float | None = None
+    track: Track,
+    mark: Mark,
+    blocks: Blocks,
+    known: Floats,
+    *,
+    dwr: float | None = None,
+    rest: Equations | None = None,
 ) -> Fit:
-    """Improve a first guess until the patterns move by much less than their uncertainty."""
+    """Improve a first guess until the patterns move by much less than their uncertainty.
+
+    `rest` holds the equations of any other sound with the same key.
+    """
     hint = None
     if dwr is not None:
         hint = np.mean(track.heard**2) / np.mean(blocks.gains**2) * 10 ** (-dwr / 10)
@@ -42,12 +53,12 @@ def fit_mark(
     while not converged and len(trace) < MOST_ROUNDS:
         host, blocks = refit_host(track, mark, blocks)
         blocks = update_bits(host, mark, blocks, known)
-        sums = equations(host, host.precision_times(track.samples), blocks, mark.scheme)
-        rate = bit_rate(blocks.probability[blocks.gains > 0])
-        mark, before = replace(solve(sums, mark, hint), rate=rate), mark
+        sums = _equations(track, host, mark, blocks)
+        before = replace(mark, rate=bit_rate(blocks.probability[blocks.gains > 0]))
+        mark = solve(sums if rest is None else sums + rest, before, hint)
         trace.append(change(before, mark))
         converged = trace[-1] < _SETTLED * sqrt(mark.error_lags[:, 0].mean() / mark.scale)
-    return Fit(mark, sums, settle_silence(track, mark, blocks, known), tuple(trace), converged)
+    return Fit(mark, blocks, sums, tuple(trace), converged)
 
 
 def solve(sums: Equations, mark: Mark, hint: float | None = None) -> Mark:
@@ -67,10 +78,12 @@ def change(before: Mark, after: Mark) -> float:
 
 def read_with(track: Track, mark: Mark, known: Floats) -> tuple[Equations, Floats]:
     """The equations and bit probabilities of a fresh track, with the patterns held still."""
-    guess = 1.0 if mark.scheme == "constant" else mark.rate
-    blocks = Blocks(np.where(np.isnan(known), guess, known), gains_of(track, mark.block, mark.gain))
-    for _ in range(3):
+    blocks = read_blocks(Scene.of(track, known), mark, gains_of(track, mark.block, mark.gain))
+    for _ in range(2):
         host, blocks = refit_host(track, mark, blocks)
         blocks = update_bits(host, mark, blocks, known)
-    sums = equations(host, host.precision_times(track.samples), blocks, mark.scheme)
-    return sums, settle_silence(track, mark, blocks, known)
+    return _equations(track, host, mark, blocks), settle_silence(track, mark, blocks, known)
+
+
+def _equations(track: Track, host: Host, mark: Mark, blocks: Blocks) -> Equations:
+    return equations(host, host.whiten_transposed(host.whiten(track.samples)), blocks, mark.scheme)

@@ -1,4 +1,4 @@
-"""The host model: a linear predictor for each short frame, and a variance for each shorter cell.
+"""The host model: a linear predictor and an error variance for each short frame.
 
 With W the filter that turns the host into errors of unit variance, the host's precision is Q = W′W.
 """
@@ -15,13 +15,12 @@ from scipy import fft
 from markleak.arrays import Array, Floats
 from markleak.inference.audio.track import Track
 
-FRAME = 512
-CELL = 128
+FRAME = 256
 ORDER = 32
 # Shorter than any block that is searched for, so that the predictor cannot learn the mark.
 SEARCH_ORDER = 15
 
-_PADDED = 576
+_PADDED = FRAME + ORDER
 _WINDOW = np.sin(np.pi * (np.arange(2 * FRAME) + 0.5) / (2 * FRAME)) ** 2
 _WINDOW /= np.linalg.norm(_WINDOW)
 
@@ -67,22 +66,20 @@ class Host:
         """W times the signal."""
         return self.prediction_errors(signal) * self._scales
 
-    def precision_times(self, signal: Floats) -> Floats:
-        """Q times the signal."""
-        frames = _frames(self.prediction_errors(signal) * self.weights, 0, FRAME)
+    def whiten_transposed(self, errors: Floats) -> Floats:
+        """W′ times the errors."""
+        frames = _frames(errors * self._scales, 0, FRAME)
         spread = fft.irfft(fft.rfft(frames, _PADDED) * self._spectra.conj(), _PADDED)
         spread[:-1, FRAME - self.order : FRAME] += spread[1:, _PADDED - self.order :]
-        return np.asarray(spread[:, :FRAME].ravel()[: len(signal)])
+        return np.asarray(spread[:, :FRAME].ravel()[: len(errors)])
 
     def block_lags(self, block: int) -> Floats:
-        """The sum of each diagonal of Q within each block, about, as (blocks, order + 1)."""
+        """The mean of each diagonal of Q within each block, as (blocks, order + 1)."""
         length = len(self.weights)
         edges = np.union1d(np.arange(0, length, block), np.arange(0, length, FRAME))
-        runs = (
-            np.add.reduceat(self.weights, edges)[:, None]
-            * lag_products(self.filters, self.order)[edges // FRAME]
-        )
-        return np.add.reduceat(runs, np.flatnonzero(edges % block == 0))
+        runs = lag_products(self.filters, self.order)[edges // FRAME]
+        runs *= np.add.reduceat(self.weights, edges)[:, None]
+        return np.add.reduceat(runs, np.flatnonzero(edges % block == 0)) / block
 
 
 def order_for(block: int) -> int:
@@ -109,26 +106,25 @@ def fit_host(
     """Fit the model to the track less the expected mark, counting what is unsure as noise."""
     signal = track.samples if mark is None else np.where(track.lost, 0, -mark) + track.samples
     length, covariance = len(signal), _frame_autocovariance(signal, order)
-    powers = [_cell_sums(np.repeat(power, length // len(power))) / CELL for power, _ in doubts]
-    for power, (_, lags) in zip(powers, doubts, strict=True):
-        covariance += np.outer(power.reshape(len(covariance), -1).mean(axis=1), lags)
+    doubt = np.zeros_like(covariance)
+    for power, lags in doubts:
+        doubt += np.outer(_frame_sums(np.repeat(power, length // len(power))) / FRAME, lags)
+    covariance += doubt
     covariance[:, 0] = covariance[:, 0] * (1 + 1e-11) + track.floor
-    filters, frame_variance = _levinson(covariance)
+    filters, windowed_variance = _levinson(covariance)
 
     unweighted = Host(filters, np.empty(0), np.empty(0))
     usable = _usable(track.lost, order)
     errors = unweighted.prediction_errors(signal) * usable
-    # A cell that has lost samples leans on its frame.
-    count = _cell_sums(usable)
-    lean = (CELL - count) / 16
-    frame_variance = np.repeat(frame_variance, FRAME // CELL)
-    variance = (_cell_sums(errors**2) + lean * frame_variance) / (count + lean)
-    filter_lags = both_sides(lag_products(filters, order))
-    for power, (_, lags) in zip(powers, doubts, strict=True):
-        variance += power * np.repeat(filter_lags @ lags, FRAME // CELL)
-    # The filters and variances were fitted to these same samples, which flatters them.
-    variance = np.maximum(variance, track.floor) * (1 + 2 * order / FRAME + 2 / CELL)
-    weights = np.repeat(1 / variance, CELL)[:length] * usable
+    # A frame that has lost samples leans on its window.
+    count = _frame_sums(usable)
+    lean = (FRAME - count) / 32
+    variance = (_frame_sums(errors**2) + lean * windowed_variance) / (count + lean)
+    if doubts:
+        variance += np.vecdot(both_sides(lag_products(filters, order)), doubt)
+    # The filters were fitted to these same samples, which flatters them.
+    variance = np.maximum(variance, track.floor) * (1 + 2 * order / FRAME)
+    weights = np.repeat(1 / variance, FRAME)[:length] * usable
     return replace(unweighted, weights=weights, errors=errors * np.sqrt(weights))
 
 
@@ -140,8 +136,8 @@ def _frames(signal: Array, lead: int, width: int) -> Array:
     return sliding_window_view(padded, width)[::FRAME][:count]
 
 
-def _cell_sums(values: Array) -> Floats:
-    return np.asarray(_frames(values, 0, FRAME).reshape(-1, CELL).sum(axis=1, dtype=np.float64))
+def _frame_sums(values: Array) -> Floats:
+    return np.asarray(_frames(values, 0, FRAME).sum(axis=1, dtype=np.float64))
 
 
 def _frame_autocovariance(signal: Floats, order: int) -> Floats:

@@ -1,77 +1,126 @@
-"""The attack on a pilot, and passes that bring in the rest of a collection."""
+"""The attack's three stages: search a pilot, read the rest of a collection, and conclude."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeAlias
+
+import numpy as np
 
 from markleak.arrays import Floats
 from markleak.estimate import Evidence
+from markleak.inference.audio.bits import settle_silence
+from markleak.inference.audio.chips import as_chips
 from markleak.inference.audio.equations import Equations
 from markleak.inference.audio.fit import Fit, change, fit_mark, read_with, solve
 from markleak.inference.audio.mark import Mark
+from markleak.inference.audio.partials import is_worthwhile, sharpen
+from markleak.inference.audio.posterior import Posterior
 from markleak.inference.audio.search import Space, search
-from markleak.inference.audio.sound import Sound, known_bits
-from markleak.inference.audio.track import join_blocks
+from markleak.inference.audio.sound import Place, Sound, lay_out
+from markleak.inference.audio.track import Track
 from markleak.shards import Shards
 
 _MOST_PASSES = 3
 # Bits that were read with a key this close to the last need no second reading.
-_CLOSE_ENOUGH = 0.25
+_CLOSE_ENOUGH = 0.3
+
+BitRuns: TypeAlias = dict[tuple[int, int], Floats]
+"""Bit probabilities, by the number of the file and of the run's first block in it."""
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
-    """Where a mark sits, the evidence for it, and its fit, unless the verdict is "none"."""
+class Pilot:
+    """What the search found, and which blocks of which file it has used.
 
-    channel: str
-    block: int
-    offset: int
+    `fit` is None where the verdict is "none".
+    """
+
+    place: Place
     evidence: Evidence
     fit: Fit | None
+    blocks: dict[int, range]
 
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """The equations of some pieces, and their bit probabilities by file and first sample."""
+    """The equations and bits of some pieces."""
 
     equations: Equations
-    probability: dict[tuple[int, int], Floats]
+    bits: BitRuns
 
     def __add__(self, other: "Reading") -> "Reading":
-        return Reading(self.equations + other.equations, self.probability | other.probability)
+        return Reading(self.equations + other.equations, self.bits | other.bits)
 
 
-def attack_pilot(sounds: Sequence[Sound], space: Space, dwr: float | None = None) -> Outcome:
+@dataclass(frozen=True, eq=False)
+class Conclusion:
+    """The final mark, its key's deviation, and the bits of the pilot."""
+
+    mark: Mark
+    deviation: Floats
+    bits: BitRuns
+    trace: tuple[float, ...]
+    converged: bool
+
+
+def attack_pilot(sounds: Sequence[Sound], space: Space, dwr: float | None = None) -> Pilot:
     """Search sound that fits in memory, and fit what is found."""
     found, fit = search(sounds, space), None
     if found.evidence.verdict != "none":
         scene, sketch = found.scene, found.sketch
-        fit = fit_mark(scene.track, sketch.mark, sketch.blocks, scene.known, dwr)
-    return Outcome(found.channel, found.block, found.offset, found.evidence, fit)
+        fit = fit_mark(scene.track, sketch.mark, sketch.blocks, scene.known, dwr=dwr)
+    blocks = {sound.file: sound.block_numbers(found.place) for sound in sounds}
+    return Pilot(found.place, found.evidence, fit, blocks)
 
 
-def pool(pieces: Shards[tuple[int, Sound]], pilot: Outcome) -> tuple[Fit, dict[int, list[Floats]]]:
-    """Refit on all the pieces. Gives each file's bit probabilities too, piece by piece."""
-    fit = pilot.fit
-    assert fit is not None
+def read_rest(pieces: Shards[Sound], place: Place, fit: Fit) -> Reading:
+    """Read the sound outside the pilot, again with a better key if the pilot's was far off."""
+    mark = fit.mark
     for _ in range(_MOST_PASSES):
-        reading = pieces.total(partial(_read_piece, fit.mark, pilot.channel, pilot.offset))
-        mark = solve(reading.equations, fit.mark)
-        trace = (*fit.trace, change(fit.mark, mark))
-        fit = replace(fit, mark=mark, equations=reading.equations, trace=trace)
-        if trace[-1] < _CLOSE_ENOUGH:
+        reading = pieces.total(partial(_read_piece, mark, place))
+        mark, before = solve(fit.equations + reading.equations, mark), mark
+        if change(before, mark) < _CLOSE_ENOUGH:
             break
-    else:
-        fit = replace(fit, converged=False)
-    files: dict[int, list[Floats]] = {}
-    for file, start in sorted(reading.probability):
-        files.setdefault(file, []).append(reading.probability[file, start])
-    return fit, files
+    return reading
 
 
-def _read_piece(mark: Mark, channel: str, offset: int, piece: tuple[int, Sound]) -> Reading:
-    file, sound = piece
-    tracks = [sound.track(channel)]
-    known = known_bits([sound], tracks, mark.block, offset)
-    sums, probability = read_with(join_blocks(tracks, mark.block, offset), mark, known)
-    return Reading(sums, {(file, sound.start): probability})
+def conclude(sounds: Sequence[Sound], place: Place, fit: Fit, rest: Equations | None) -> Conclusion:
+    """The best key from the pilot's sounds and the equations of the rest."""
+    track, known = lay_out(sounds, place)
+    if rest is not None:
+        pooled = fit_mark(
+            track, solve(fit.equations + rest, fit.mark), fit.blocks, known, rest=rest
+        )
+        fit = replace(pooled, trace=fit.trace + pooled.trace)
+    integer = fit.mark.gain == "none" and all(sound.step == 1 for sound in sounds)
+    patterns, deviation = _final_patterns(track, fit, rest, integer=integer)
+    mark = replace(fit.mark, patterns=patterns)
+
+    probability, bits = settle_silence(track, mark, fit.blocks, known), {}
+    for sound in sounds:
+        numbers = sound.block_numbers(place)
+        bits[sound.file, numbers.start], probability = np.split(probability, [len(numbers)])
+    return Conclusion(mark, deviation[0], bits, fit.trace, fit.converged)
+
+
+def _final_patterns(
+    track: Track, fit: Fit, rest: Equations | None, *, integer: bool
+) -> tuple[Floats, Floats]:
+    banded = Posterior(fit.equations if rest is None else fit.equations + rest, fit.mark.scale)
+    if integer and (exact := banded.integers()) is not None:
+        return exact, np.zeros_like(exact)
+    patterns, deviation = banded.mean.copy(), banded.deviation
+    if is_worthwhile(fit):
+        patterns, variance = sharpen(track, fit, banded, rest)
+        deviation = deviation * (np.sqrt(variance) / np.median(deviation, axis=1))[:, None]
+    for pattern, spread in zip(patterns, deviation, strict=True):
+        if (chips := as_chips(pattern, spread, fit.mark.scale)) is not None:
+            pattern[:], spread[:] = chips
+    return patterns, deviation
+
+
+def _read_piece(mark: Mark, place: Place, sound: Sound) -> Reading:
+    track, known = lay_out([sound], place)
+    sums, probability = read_with(track, mark, known)
+    return Reading(sums, {(sound.file, sound.block_numbers(place).start): probability})

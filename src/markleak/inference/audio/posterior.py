@@ -9,11 +9,15 @@ from markleak.arrays import Floats
 from markleak.inference.audio.equations import Equations
 
 
+def spectrum_of(lags: Floats, size: int) -> Floats:
+    """The spectrum that goes with autocovariances, on the grid of a real FFT of `size` points."""
+    return np.asarray(np.maximum(2 * fft.rfft(lags, size).real - lags[:, :1], 0))
+
+
 def stationary_error(precision_lags: Floats, scale: float) -> Floats:
     """The posterior autocovariance that goes with a precision whose diagonals are constant."""
     taps = precision_lags.shape[1]
-    spectrum = np.maximum(2 * fft.rfft(precision_lags, 16 * taps).real - precision_lags[:, :1], 0)
-    return np.asarray(fft.irfft(1 / (spectrum + 1 / scale))[:, :taps])
+    return np.asarray(fft.irfft(1 / (spectrum_of(precision_lags, 16 * taps) + 1 / scale))[:, :taps])
 
 
 class Posterior:
@@ -33,10 +37,21 @@ class Posterior:
         lower = lower.reshape(-1, size)
         lower[0] += 1 / scale + 1e-12 * lower[0].max()
         self._factor = linalg.cholesky_banded(lower, lower=True)
-        right = np.empty(size)
-        right[self._index] = equations.right
-        self._solution = linalg.cho_solve_banded((self._factor, True), right)
-        self.mean: Floats = self._solution[self._index]
+        self.mean = self.covariance_times(equations.right)
+
+    def covariance_times(self, patterns: Floats) -> Floats:
+        solution = linalg.cho_solve_banded((self._factor, True), self._reordered(patterns))
+        return np.asarray(solution[self._index])
+
+    def precision_times(self, patterns: Floats) -> Floats:
+        width = len(self._factor) - 1
+        half = linalg.blas.dtbmv(width, self._factor, self._reordered(patterns), lower=1, trans=1)
+        return np.asarray(linalg.blas.dtbmv(width, self._factor, half, lower=1)[self._index])
+
+    def _reordered(self, patterns: Floats) -> Floats:
+        flat = np.empty(patterns.size)
+        flat[self._index] = patterns
+        return flat
 
     @property
     def log_evidence(self) -> float:
@@ -46,8 +61,7 @@ class Posterior:
 
     def error_lags(self) -> Floats:
         """The autocovariance of each pattern's error, as if it were stationary."""
-        band = self._equations.band
-        return stationary_error(np.einsum("aatl->al", band) / band.shape[2], self._scale)
+        return stationary_error(self._equations.lags, self._scale)
 
     @cached_property
     def deviation(self) -> Floats:
@@ -73,14 +87,14 @@ class Posterior:
         if np.prod(special.erf(sharpness / np.sqrt(8))) < 0.5:
             return None
         columns = (self._factor[1:] / sharpness).T.copy()
-        size, width = columns.shape
+        mean, (size, width) = self._reordered(self.mean), columns.shape
         error, misses = np.zeros(size + width), np.empty(size)
         for at in reversed(range(size)):
-            expected = self._solution[at] - columns[at] @ error[at + 1 : at + 1 + width]
+            expected = mean[at] - columns[at] @ error[at + 1 : at + 1 + width]
             misses[at] = np.rint(expected) - expected
-            error[at] = np.rint(expected) - self._solution[at]
+            error[at] = np.rint(expected) - mean[at]
         # Against a key of real numbers, whose misses would be uniform.
         log_odds = np.log(sharpness / np.sqrt(2 * np.pi)) - (sharpness * misses) ** 2 / 2
         if log_odds.sum() < np.log(1e3):
             return None
-        return np.asarray(np.rint(self._solution + error[:size])[self._index])
+        return np.asarray(np.rint(mean + error[:size])[self._index])

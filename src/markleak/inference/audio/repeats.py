@@ -6,15 +6,10 @@ from markleak.arrays import Floats
 from markleak.inference.audio.sketch import Scene, Sketch
 
 
-def could_be_sound(scene: Scene, sketch: Sketch) -> bool:
+def is_part_of_the_sound(scene: Scene, sketch: Sketch) -> bool:
     mark = sketch.mark
-    switch = mark.keys[1] - mark.keys[0]
-    probability = sketch.blocks.probability
-    return (
-        _is_loud(sketch.blocks.signal(mark), scene.track.heard, mark.block)
-        or _is_a_burst(switch)
-        or _is_regular(scene.live * (2 * probability - 1))
-    )
+    loud = _is_loud(sketch.blocks.signal(mark), scene.track.heard, mark.block)
+    return loud or _is_a_burst(mark.keys[1] - mark.keys[0])
 
 
 def _is_loud(mark: Floats, heard: Floats, block: int) -> bool:
@@ -31,8 +26,9 @@ def _is_a_burst(switch: Floats) -> bool:
     return bool(energy.mean() ** 2 < 0.4 * np.mean(energy**2))
 
 
-def _is_regular(signs: Floats) -> bool:
+def is_regular(scene: Scene, sketch: Sketch) -> bool:
     """A loop or a tone gives bits that hardly ever change, or that soon repeat."""
+    signs = scene.live * (2 * sketch.blocks.probability - 1)
     sure = np.where(np.abs(signs) > 0.5, np.sign(signs), 0)
     if min(np.sum(sure > 0), np.sum(sure < 0)) < max(3, np.abs(sure).sum() / 50):
         return True

@@ -10,12 +10,12 @@ from markleak.channels import channel_names, directions
 from markleak.estimate import Evidence
 from markleak.inference.audio.choice import choose
 from markleak.inference.audio.equations import equations
-from markleak.inference.audio.evidence import weigh
+from markleak.inference.audio.evidence import judge
 from markleak.inference.audio.host import fit_host
 from markleak.inference.audio.lengths import SHORTEST, likely_lengths
 from markleak.inference.audio.posterior import Posterior
 from markleak.inference.audio.sketch import Scene, Sketch
-from markleak.inference.audio.sound import Sound, known_bits
+from markleak.inference.audio.sound import Place, Sound, lay_out
 from markleak.inference.audio.survey import (
     Survey,
     Whitened,
@@ -23,7 +23,6 @@ from markleak.inference.audio.survey import (
     survey,
     survey_any_offset,
 )
-from markleak.inference.audio.track import join_blocks
 from markleak.words import Gain, Scheme
 
 USUAL_BLOCK = 1024
@@ -41,26 +40,20 @@ class Space:
     schemes: Sequence[Scheme]
     gains: Sequence[Gain]
 
-    def price(self, block: int, offset: int) -> float:
+    def price(self, place: Place) -> float:
         """The log of the number of marks that could have been found in this one's place."""
         count = len(self.channels) * len(self.schemes) * len(self.gains)
         count *= 1 if self.block else self.longest - SHORTEST + 1
-        count *= 1 if self.offset is not None else 2 * block if offset else 2
+        count *= 1 if self.offset is not None else 2 * place.block if place.offset else 2
         return float(np.log(count))
 
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    channel: str
-    block: int
-    offset: int
+    place: Place
     scene: Scene
     sketch: Sketch
     evidence: Evidence
-
-    @property
-    def rank(self) -> tuple[bool, float]:
-        return self.evidence.verdict == "message", self.evidence.pattern
 
 
 def search(sounds: Sequence[Sound], space: Space) -> Finding:
@@ -74,7 +67,9 @@ def search(sounds: Sequence[Sound], space: Space) -> Finding:
     blind = _search_channels([replace(sound, message=None) for sound in sounds], space)
     if blind.evidence.verdict != "message":
         return uncut
-    return _search_channels(sounds, replace(space, block=blind.block, offset=blind.offset))
+    return _search_channels(
+        sounds, replace(space, block=blind.place.block, offset=blind.place.offset)
+    )
 
 
 def _search_channels(sounds: Sequence[Sound], space: Space) -> Finding:
@@ -84,12 +79,12 @@ def _search_channels(sounds: Sequence[Sound], space: Space) -> Finding:
         findings.append(_search_channel(sounds, whitened, channel, space))
         if findings[-1].evidence.verdict == "message":
             break
-    best = max(findings, key=lambda finding: finding.rank)
+    best = _best(findings)
     if len(space.channels) > 1 and best.evidence.verdict != "none":
         channel = _marked_channel(sounds, best)
-        if channel != best.channel:
+        if channel != best.place.channel:
             whitened = Whitened.of([sound.track(channel) for sound in sounds])
-            seen = survey(whitened, best.block, best.offset)
+            seen = survey(whitened, best.place.block, best.place.offset)
             best = _examine(sounds, whitened, channel, seen, space)
     return best
 
@@ -100,15 +95,27 @@ def _search_channel(
     findings = []
     for seen in _shortlist(whitened, space):
         if space.offset is None and (offset := rough_offset(whitened, seen)) != seen.offset:
-            seen = survey(whitened, seen.block, offset)
+            seen = max(seen, survey(whitened, seen.block, offset), key=lambda s: s.strength)
         finding = _examine(sounds, whitened, channel, seen, space)
-        if space.offset is None and (offset := _exact_offset(finding)) != finding.offset:
+        if space.offset is None and (offset := _exact_offset(finding)) != finding.place.offset:
             seen = survey(whitened, seen.block, offset)
             finding = _examine(sounds, whitened, channel, seen, space)
         findings.append(finding)
         if finding.evidence.verdict == "message":
             break
-    return max(findings, key=lambda finding: finding.rank)
+    return _best(findings)
+
+
+def _best(findings: Sequence[Finding]) -> Finding:
+    """A message before a pattern, unless it is only a part of a longer block's pattern."""
+
+    def rank(finding: Finding) -> tuple[bool, float]:
+        block, evidence = finding.place.block, finding.evidence
+        wholes = (f for f in findings if f.place.block > block and f.place.block % block == 0)
+        is_part = any(whole.evidence.pattern > evidence.pattern for whole in wholes)
+        return evidence.verdict == "message" and not is_part, evidence.pattern
+
+    return max(findings, key=rank)
 
 
 def _shortlist(whitened: Whitened, space: Space) -> list[Survey]:
@@ -127,23 +134,25 @@ def _shortlist(whitened: Whitened, space: Space) -> list[Survey]:
         return any(other.strength >= 0.8 * seen.strength for other in shorter)
 
     ranked = sorted((s for s in surveys if not is_redundant(s)), key=lambda s: -s.strength)
-    return ranked[:_CLOSER_LOOKS]
+    return ranked[:1] + [seen for seen in ranked[1:_CLOSER_LOOKS] if seen.strength > 0]
 
 
 def _examine(
     sounds: Sequence[Sound], whitened: Whitened, channel: str, seen: Survey, space: Space
 ) -> Finding:
-    block, offset = seen.block, seen.offset
-    known = known_bits(sounds, whitened.tracks, block, offset)
-    scene = Scene.of(join_blocks(whitened.tracks, block, offset), block, known)
-    choice = choose(scene, seen.components, space.schemes, space.gains)
-    evidence = weigh(scene, choice, space.price(block, offset))
-    return Finding(channel, block, offset, scene, choice.best, evidence)
+    place = Place(channel, seen.block, seen.offset)
+    scene = Scene.of(*lay_out(sounds, place, whitened.tracks))
+    price = space.price(place)
+    return Finding(
+        place,
+        scene,
+        *judge(scene, choose(scene, seen.components, space.schemes, space.gains), price),
+    )
 
 
 def _exact_offset(finding: Finding) -> int:
     """Climb to the start of block under which the exact model fits best, favouring zero."""
-    scene, sketch, block = finding.scene, finding.sketch, finding.block
+    scene, sketch, block = finding.scene, finding.sketch, finding.place.block
     if sketch.mark.scheme == "constant" or finding.evidence.verdict == "none":
         return 0
     # The blocks at the two ends would slide off the track.
@@ -154,10 +163,10 @@ def _exact_offset(finding: Finding) -> int:
     @cache
     def merit(shift: int) -> float:
         sums = equations(scene.host, scene.scores.ravel(), blocks, sketch.mark.scheme, shift)
-        uncut = (finding.offset + shift) % block == 0
+        uncut = (finding.place.offset + shift) % block == 0
         return Posterior(sums, sketch.mark.scale).log_evidence + uncut * np.log(block)
 
-    best = max((0, (block // 2 - finding.offset) % block - block // 2), key=merit)
+    best = max((0, (block // 2 - finding.place.offset) % block - block // 2), key=merit)
     for _ in range(16):
         better = max(
             (best + step for step in (0, -1, 1, -3, 3) if abs(best + step) < block), key=merit
@@ -165,7 +174,7 @@ def _exact_offset(finding: Finding) -> int:
         if better == best:
             break
         best = better
-    return (finding.offset + best) % block
+    return (finding.place.offset + best) % block
 
 
 def _marked_channel(sounds: Sequence[Sound], finding: Finding) -> str:
@@ -176,9 +185,7 @@ def _marked_channel(sounds: Sequence[Sound], finding: Finding) -> str:
     matches, energies = np.zeros((2, count))
     for number, name in enumerate(names[1:]):
         tracks = [sound.track(name, predict=False) for sound in sounds]
-        host = fit_host(
-            join_blocks(tracks, finding.block, finding.offset), finding.scene.host.order
-        )
+        host = fit_host(lay_out(sounds, finding.place, tracks)[0], finding.scene.host.order)
         whitened = host.whiten(mark)
         matches[number], energies[number] = whitened @ host.errors, whitened @ whitened
     # A channel of digital silence surely carries none.

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, special
 
-from markleak.arrays import Floats
+from markleak.arrays import Array, Floats
 from markleak.inference.audio.host import Host, both_sides, fit_host, lag_products, order_for
 from markleak.inference.audio.mark import LOADINGS, Blocks, Mark, bit_rate
 from markleak.inference.audio.posterior import stationary_error
@@ -18,7 +18,9 @@ from markleak.inference.audio.track import Track
 from markleak.words import Gain, Scheme
 
 _TRIAL_ROUNDS = 3
-_MOST_ROUNDS = 30
+_MOST_ROUNDS = 20
+# In nats: the prior odds against a block that the embedder has skipped.
+_UNMARKED_COST = 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,22 +44,23 @@ class Scene:
     known: Floats
 
     @classmethod
-    def of(cls, track: Track, block: int, known: Floats) -> "Scene":
+    def of(cls, track: Track, known: Floats) -> "Scene":
+        block = len(track.samples) // len(known)
         host = fit_host(track, order_for(block))
-        scores = host.precision_times(track.samples).reshape(-1, block)
+        scores = host.whiten_transposed(host.errors).reshape(-1, block)
         # A steady level is the recorder's, not a mark.
-        level = host.precision_times(np.ones(scores.size)).reshape(-1, block)
+        level = host.whiten_transposed(host.whiten(np.ones(scores.size))).reshape(-1, block)
         scores -= level * (scores.sum() / (level.sum() or 1))
-        return cls(track, host, scores, host.block_lags(block) / block, known)
+        return cls(track, host, scores, host.block_lags(block), known)
 
     @property
     def live(self) -> Floats:
         """1 for each block that holds any evidence."""
         return (self.lags[:, 0] > 0).astype(np.float64)
 
-    def energy(self, pattern: Floats) -> Floats:
-        """The square of a pattern under each block's Q."""
-        return np.asarray(self.lags @ both_sides(lag_products(pattern, self.host.order)))
+    def energy(self, patterns: Floats, chosen: Array) -> Floats:
+        """The square of each pattern under the Q of each chosen block."""
+        return np.asarray(both_sides(lag_products(patterns, self.host.order)) @ self.lags[chosen].T)
 
     def patterns(self, blocks: Blocks, scheme: Scheme, scale: float) -> tuple[Floats, float]:
         """The patterns' posterior means, and the log Bayes factor with the bits as given."""
@@ -73,28 +76,50 @@ class Scene:
 
 @dataclass(frozen=True, eq=False)
 class Sketch:
-    """A fitted candidate. `bound` is its variational bound on the log Bayes factor."""
+    """A fitted candidate.
+
+    `gains` are those that the blocks would have if all were marked, and `bound` is the
+    variational bound on the log Bayes factor.
+    """
 
     mark: Mark
     blocks: Blocks
+    gains: Floats
     bound: float
 
 
-def sketch(scene: Scene, scheme: Scheme, gain: Gain, gains: Floats, components: Floats) -> Sketch:
-    """The best fit of one scheme and gain. `components` are rough amplitudes to start from."""
-    trials = [
-        _improve(scene, _blank(scene, scheme, gain, Blocks(start, gains)), _TRIAL_ROUNDS)
+def trial(scene: Scene, scheme: Scheme, gain: Gain, gains: Floats, components: Floats) -> Sketch:
+    """A few rounds of one scheme and gain, from the best start that rough amplitudes suggest."""
+    blanks = (
+        _blank(scene, scheme, gain, Blocks(start, gains))
         for start in _starts(scheme, components, scene.known)
-    ]
-    return _improve(scene, max(trials, key=lambda trial: trial.bound), _MOST_ROUNDS)
+    )
+    return max((improve(scene, each, _TRIAL_ROUNDS) for each in blanks), key=lambda s: s.bound)
 
 
-def bit_cost(scene: Scene, scheme: Scheme, blocks: Blocks) -> float:
-    """The divergence of the bits that are not given from their prior."""
+def read_blocks(scene: Scene, mark: Mark, gains: Floats) -> Blocks:
+    """Each block's bit under a mark. A block that clearly holds neither pattern gets no gain."""
+    if mark.scheme == "constant":
+        return Blocks(np.ones(len(gains)), gains)
+    loadings = LOADINGS[mark.scheme]
+    squares = lag_products(mark.patterns, mark.order) + mark.block * mark.error_lags
+    energies = loadings**2 @ (both_sides(squares) @ scene.lags.T)
+    zero, one = gains * (loadings @ (mark.patterns @ scene.scores.T)) - gains**2 * energies / 2
+    probability = special.expit(one - zero + special.logit(mark.rate))
+    # One unmarked block is far quieter than the marked ones, and would outweigh them all.
+    marked = np.maximum(zero, one) > -_UNMARKED_COST
+    probability = np.where(marked, probability, 0.5)
+    return Blocks(np.where(np.isnan(scene.known), probability, scene.known), gains * marked)
+
+
+def bit_cost(scene: Scene, scheme: Scheme, blocks: Blocks, gains: Floats) -> float:
+    """The divergence from their prior of the bits not given, and of the blocks found unmarked."""
     if scheme == "constant":
         return 0.0
     rate, unsure = bit_rate(blocks.probability), blocks.probability[np.isnan(scene.known)]
-    return float(np.sum(special.rel_entr(unsure, rate) + special.rel_entr(1 - unsure, 1 - rate)))
+    entropy = np.sum(special.entr(unsure) + special.entr(1 - unsure))
+    surprise = -np.sum(unsure) * np.log(rate) - np.sum(1 - unsure) * np.log(1 - rate)
+    return float(surprise - entropy + _UNMARKED_COST * np.sum(blocks.gains < gains))
 
 
 def _starts(scheme: Scheme, components: Floats, known: Floats) -> Iterator[Floats]:
@@ -103,10 +128,9 @@ def _starts(scheme: Scheme, components: Floats, known: Floats) -> Iterator[Float
     elif not np.isnan(known).all():
         yield np.nan_to_num(known, nan=0.5)
     else:
-        for component in components:
-            yield (component > 0).astype(np.float64)
-            if scheme == "on-off":
-                yield (component < 0).astype(np.float64)
+        first, second = components[0], components[-1]
+        yield (first > 0).astype(np.float64)
+        yield (first < 0 if scheme == "on-off" else second > 0).astype(np.float64)
 
 
 def _blank(scene: Scene, scheme: Scheme, gain: Gain, blocks: Blocks) -> Sketch:
@@ -123,16 +147,15 @@ def _blank(scene: Scene, scheme: Scheme, gain: Gain, blocks: Blocks) -> Sketch:
         scale=scale,
         rate=0.5,
     )
-    return Sketch(mark, blocks, -np.inf)
+    return Sketch(mark, blocks, blocks.gains, -np.inf)
 
 
-def _improve(scene: Scene, start: Sketch, rounds: int) -> Sketch:
+def improve(scene: Scene, start: Sketch, rounds: int = _MOST_ROUNDS) -> Sketch:
+    """Update bits, patterns and scale in turn, until the bound stops rising."""
     mark, blocks, bound = start.mark, start.blocks, start.bound
-    free = np.isnan(scene.known) & (mark.scheme != "constant")
     for _ in range(rounds):
-        if bound > -np.inf and free.any():
-            probability = special.expit(_log_odds(scene, mark, blocks.gains))
-            blocks = Blocks(np.where(free, probability, blocks.probability), blocks.gains)
+        if bound > -np.inf:
+            blocks = read_blocks(scene, mark, start.gains)
         patterns, evidence = scene.patterns(blocks, mark.scheme, mark.scale)
         lags = stationary_error(blocks.amplitudes(mark.scheme, 2) @ scene.lags, mark.scale)
         # MacKay's fixed point: the patterns' power over the share of them that the data decide.
@@ -140,15 +163,7 @@ def _improve(scene: Scene, start: Sketch, rounds: int) -> Sketch:
         scale = float(np.mean(patterns**2) / decided) if decided > 1e-4 else mark.scale
         rate = bit_rate(blocks.probability)
         mark = replace(mark, patterns=patterns, error_lags=lags, scale=scale or 1.0, rate=rate)
-        bound, before = evidence - bit_cost(scene, mark.scheme, blocks), bound
-        if bound - before < 0.3 + 1e-3 * abs(bound):
+        bound, before = evidence - bit_cost(scene, mark.scheme, blocks, start.gains), bound
+        if bound - before < 1 + 1e-3 * abs(bound):
             break
-    return Sketch(mark, blocks, bound)
-
-
-def _log_odds(scene: Scene, mark: Mark, gains: Floats) -> Floats:
-    zero, one = LOADINGS[mark.scheme]
-    squares = lag_products(mark.patterns, mark.order) + mark.block * mark.error_lags
-    energy = scene.lags @ both_sides((one**2 - zero**2) @ squares)
-    match = scene.scores @ ((one - zero) @ mark.patterns)
-    return np.asarray(gains * match - gains**2 * energy / 2 + special.logit(mark.rate))
+    return Sketch(mark, blocks, start.gains, bound)

@@ -9,12 +9,21 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from markleak.arrays import Array, Bits, Floats
 from markleak.channels import directions, readings
 from markleak.inference.audio.host import SEARCH_ORDER, fit_host
-from markleak.inference.audio.track import Track
+from markleak.inference.audio.track import Track, join_blocks
 
 # This many equal samples in a row are digital silence.
 _SILENT_RUN = 33
 # Single precision resolves about this share of the peak.
 _FLOAT_STEP = 3e-7
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a mark sits: its channel, its block's length, and the start of the first block."""
+
+    channel: str
+    block: int
+    offset: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +43,14 @@ class Sound:
         Each (channels, time). `host` is there only in the known-host attack.
     step
         The distance between neighbouring sample values, or 0 in floating point.
-    start
-        Where the first sample lies in its file.
+    file, start
+        The number of its file, and where its first sample lies there.
     """
 
     samples: Floats
     clipped: Array
     step: float
+    file: int = 0
     start: int = 0
     host: Floats | None = None
     message: Message | None = None
@@ -48,6 +58,22 @@ class Sound:
     @property
     def channels(self) -> int:
         return len(self.samples)
+
+    def block_numbers(self, place: Place) -> range:
+        """Which of its file's blocks lie wholly in this sound."""
+        first = max(0, -((place.offset - self.start) // place.block))
+        stop = (self.start + self.samples.shape[1] - place.offset) // place.block
+        return range(first, max(first, stop))
+
+    def known_bits(self, place: Place) -> Floats:
+        """The given bit of each whole block, or NaN."""
+        numbers = self.block_numbers(place)
+        bits = np.full(len(numbers), np.nan)
+        if self.message is not None:
+            earlier = np.maximum(self.message.earlier_lengths - place.offset, 0) // place.block
+            given = self.message.bits[earlier.sum() + numbers.start :][: len(bits)]
+            bits[: len(given)] = given
+        return bits
 
     def track(self, channel: str, *, predict: bool = True) -> Track:
         """The track of `channel`, less what the channels without the mark predict of it."""
@@ -68,19 +94,13 @@ class Sound:
         return replace(track, samples=heard - _prediction(track, others))
 
 
-def known_bits(sounds: Sequence[Sound], tracks: Sequence[Track], block: int, offset: int) -> Floats:
-    """The given bit of each whole block of the sounds' tracks, or NaN."""
-    parts = []
-    for sound, track in zip(sounds, tracks, strict=True):
-        cut = track.whole_blocks(block, offset)
-        bits = np.full((cut.stop - cut.start) // block, np.nan)
-        if sound.message is not None:
-            first = np.sum(np.maximum(sound.message.earlier_lengths - offset, 0) // block)
-            first += (track.start + cut.start - offset) // block
-            given = sound.message.bits[first:][: len(bits)]
-            bits[: len(given)] = given
-        parts.append(bits)
-    return np.concatenate(parts)
+def lay_out(
+    sounds: Sequence[Sound], place: Place, tracks: Sequence[Track] | None = None
+) -> tuple[Track, Floats]:
+    """The whole blocks end to end, and their known bits. `tracks` saves making them again."""
+    tracks = tracks or [sound.track(place.channel) for sound in sounds]
+    known = np.concatenate([sound.known_bits(place) for sound in sounds])
+    return join_blocks(tracks, place.block, place.offset), known
 
 
 def _constant_runs(samples: Floats) -> Array:

@@ -1,0 +1,131 @@
+"""Finding and calling the user's own functions, whose every failure becomes one clear error."""
+
+import importlib
+import inspect
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout, suppress
+from dataclasses import dataclass
+from functools import partial, reduce
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from markleak.arrays import Array
+from markleak.errors import InputError
+
+_SIGNATURES = {"embedder": ("host", "bits", "dwr", "seed"), "decoder": ("marked", "dwr", "seed")}
+
+
+@dataclass(frozen=True)
+class OwnFunction:
+    role: str
+    name: str
+    function: Callable[..., Any]
+
+    def __call__(self, *arguments: object) -> Array:
+        try:
+            # Standard output is kept for markleak's results.
+            with redirect_stdout(sys.stderr):
+                result = self.function(*arguments)
+        except (Exception, SystemExit) as error:
+            raise self.fault(f"raised {_described(error)}") from error
+        array = None
+        if not isinstance(result, tuple):
+            with suppress(TypeError, ValueError):
+                array = np.asarray(result)
+        if array is None or array.dtype.kind not in "buif":
+            raise self.fault(
+                f"returned a {type(result).__name__}: return one array of real numbers"
+            )
+        if not np.isfinite(array).all():
+            raise self.fault("returned NaN or infinity: return finite numbers")
+        return array
+
+    def fault(self, cause: str) -> InputError:
+        return InputError(f"the {self.role} {self.name} {cause}")
+
+    @property
+    def module(self) -> ModuleType | None:
+        return inspect.getmodule(_unwrapped(self.function))
+
+    def code(self) -> str:
+        """The text of the module that defines it, or of the function alone, where there is one."""
+        for holder in filter(None, (self.module, _unwrapped(self.function))):
+            with suppress(OSError, TypeError):
+                return inspect.getsource(holder)
+        return ""
+
+
+@contextmanager
+def own_function(role: str, given: str | Callable[..., Any] | None) -> Iterator[OwnFunction | None]:
+    """A callable, `module:function` or `file.py:function`, whose folder stays importable."""
+    if not isinstance(given, str):
+        yield None if given is None else _checked(role, _name_of(given), given)
+        return
+    module, _, attribute = given.rpartition(":")
+    if not module or not attribute:
+        raise InputError(f"the {role} {given!r} is not usable: give it as module:function")
+    folder = Path.cwd()
+    if module.endswith(".py"):
+        folder, module = Path(module).absolute().parent, Path(module).stem
+    sys.path.insert(0, str(folder))
+    try:
+        yield _checked(role, given, _imported(role, module, attribute, folder))
+    finally:
+        sys.path.remove(str(folder))
+
+
+def _imported(role: str, name: str, attribute: str, folder: Path) -> object:
+    importlib.invalidate_caches()
+    try:
+        with redirect_stdout(sys.stderr):
+            module = importlib.import_module(name)
+    except (Exception, SystemExit) as error:
+        missing = error.name if isinstance(error, ModuleNotFoundError) else None
+        if missing and f"{name}.".startswith(f"{missing}."):
+            cause = f"it is neither in {folder} nor installed: run markleak in its folder"
+        else:
+            cause = f"it raised {_described(error)}"
+        raise InputError(f"cannot import the {role}'s module {name}: {cause}") from error
+    try:
+        return reduce(getattr, attribute.split("."), module)
+    except AttributeError:
+        place = getattr(module, "__file__", None) or name
+        raise InputError(f"{place} has no function {attribute}: check the {role}'s name") from None
+
+
+def _checked(role: str, name: str, function: object) -> OwnFunction:
+    wanted = _SIGNATURES[role]
+    remedy = f"give a function of ({', '.join(wanted)})"
+    if not callable(function):
+        raise InputError(f"the {role} {name} cannot be called: {remedy}")
+    try:
+        with suppress(ValueError):  # Compiled functions may have no signature to check.
+            inspect.signature(function).bind(*wanted)
+    except TypeError as error:
+        raise InputError(f"the {role} {name} has other arguments ({error}): {remedy}") from None
+    return OwnFunction(role, name, function)
+
+
+def _unwrapped(function: Callable[..., Any]) -> Callable[..., Any]:
+    return _unwrapped(function.func) if isinstance(function, partial) else function
+
+
+def _name_of(function: Callable[..., Any]) -> str:
+    inner = _unwrapped(function)
+    return getattr(inner, "__name__", type(inner).__name__)
+
+
+def _described(error: BaseException) -> str:
+    """An exception, with the innermost line that is the user's own."""
+    steps = [
+        step
+        for step in traceback.extract_tb(error.__traceback__)[1:]
+        if not step.filename.startswith((sys.prefix, sys.base_prefix, "<frozen"))
+    ]
+    place = f" ({Path(steps[-1].filename).name}, line {steps[-1].lineno})" if steps else ""
+    return f"{type(error).__name__}: {' '.join(str(error).split())}{place}"

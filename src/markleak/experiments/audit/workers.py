@@ -1,0 +1,122 @@
+"""Where the cases run: in this process, on this machine's cores, or on a cluster."""
+
+import pickle
+import signal
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, as_completed
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, TypeAlias
+
+import cloudpickle
+
+from markleak.errors import InputError, MarkleakError, MarkleakWarning
+from markleak.experiments.audit.cases import run_case
+from markleak.experiments.audit.own_marker import OwnMarker
+from markleak.experiments.audit.plan import Case, Study
+from markleak.experiments.audit.rows import Row
+
+Runner: TypeAlias = Callable[[Sequence[Case]], Iterator[tuple[Case, list[Row]]]]
+"""Yields each case with its rows, in the order in which they finish."""
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# Workers whose parent was killed outright leave after this many seconds without work.
+_IDLE_SECONDS = 300
+
+
+@contextmanager
+def on_this_machine(study: Study, workers: int) -> Iterator[Runner]:
+    # Loky, unlike multiprocessing, does not run the caller's script again in each worker.
+    from joblib.externals.loky import ProcessPoolExecutor
+
+    with ExitStack() as stack:
+        scratch = Path(stack.enter_context(TemporaryDirectory(prefix="markleak-")))
+        run: Runner = partial(_in_turn, study, scratch)
+        if workers > 1:
+            pool = ProcessPoolExecutor(
+                workers, timeout=_IDLE_SECONDS, initializer=_ignore_interrupts, env=_ONE_THREAD
+            )
+            stack.callback(pool.shutdown, kill_workers=True)
+            try:
+                run = partial(_in_pool, pool, _sent(study, pool.submit), scratch)
+            except InputError as error:
+                warnings.warn(f"{error}; using one core", MarkleakWarning, stacklevel=2)
+        yield run
+
+
+@contextmanager
+def on_cluster(study: Study, client_or_address: object) -> Iterator[Runner]:
+    from markleak.api.cluster import connect
+
+    with connect(client_or_address) as client:
+        yield partial(_on_cluster, client, _sent(study, partial(client.submit, pure=False)))
+
+
+def _in_turn(
+    study: Study, scratch: Path, cases: Sequence[Case]
+) -> Iterator[tuple[Case, list[Row]]]:
+    return ((case, run_case(study, case, scratch)) for case in cases)
+
+
+def _in_pool(
+    pool: Any, study: bytes, scratch: Path, cases: Sequence[Case]
+) -> Iterator[tuple[Case, list[Row]]]:
+    try:
+        for future in as_completed([pool.submit(_run, study, case, scratch) for case in cases]):
+            yield future.result()
+    except BrokenExecutor as error:
+        raise MarkleakError(
+            "a worker process died, perhaps for lack of memory: run the same audit with fewer "
+            "workers, and it goes on from here"
+        ) from error
+
+
+def _on_cluster(
+    client: Any, study: bytes, cases: Sequence[Case]
+) -> Iterator[tuple[Case, list[Row]]]:
+    import distributed
+
+    futures = client.map(partial(_run, study), cases, pure=False, key="markleak-audit")
+    try:
+        for future in distributed.as_completed(futures, loop=client.loop):
+            yield future.result()
+    finally:
+        client.cancel(futures)
+
+
+def _sent(study: Study, submit: Callable[..., Any]) -> bytes:
+    """The study as bytes that a worker can load.
+
+    The user's own modules travel as code, since a worker may have no way to import them.
+    """
+    marker = study.marker
+    if not isinstance(marker, OwnMarker):
+        return pickle.dumps(study)
+    modules = {each.module for each in (marker.embedder, marker.decoder) if each}
+    try:
+        with ExitStack() as stack:
+            for module in filter(None, modules):
+                if "site-packages" not in (getattr(module, "__file__", None) or "site-packages"):
+                    cloudpickle.register_pickle_by_value(module)
+                    stack.callback(cloudpickle.unregister_pickle_by_value, module)
+            sent: bytes = cloudpickle.dumps(study)
+        submit(_load, sent).result()
+    except Exception as error:
+        raise marker.embedder.fault(f"cannot be sent to a worker ({error})") from error
+    return sent
+
+
+def _load(study: bytes) -> None:
+    pickle.loads(study)
+
+
+def _run(study: bytes, case: Case, scratch: Path | None = None) -> tuple[Case, list[Row]]:
+    return case, run_case(pickle.loads(study), case, scratch)
+
+
+def _ignore_interrupts() -> None:
+    """Ctrl-C reaches every process of the job, and the parent alone should answer it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -1,0 +1,113 @@
+"""Alternate between the host model, the bits and the mark until they agree."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from markleak.arrays import Floats
+from markleak.grid import Shape
+from markleak.inference.picture.bits import sign_model
+from markleak.inference.picture.clipping import clipping_field
+from markleak.inference.picture.host import Host
+from markleak.inference.picture.mark import Mark
+from markleak.inference.picture.schemes import Reading, Told, read_scheme, systems
+from markleak.inference.picture.stencil import Stencil
+from markleak.inference.picture.sums import Sums, tile_sums
+
+_MOST_ROUNDS = 12
+_STEPS_PER_ROUND = 2
+_DAMPING = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class TileFit:
+    """One tile's host model for each plane, and its blocks' expected signs."""
+
+    hosts: tuple[Host, ...]
+    signs: Floats
+    signs_known: bool = False
+    origin: Shape = (0, 0)
+
+    def with_signs(self, marks: Sequence[Mark], rate: float) -> "TileFit":
+        signs = self.signs
+        if not self.signs_known:
+            prior = np.log(rate / (1 - rate)) / 2 + clipping_field(self.hosts, marks, signs, rate)
+            signs = sign_model(self.hosts, marks, signs).settle(signs, prior)
+        hosts = (host.unclipped(mark, signs) for host, mark in zip(self.hosts, marks, strict=True))
+        return replace(self, hosts=tuple(hosts), signs=signs)
+
+    def with_hosts(self, marks: Sequence[Mark]) -> "TileFit":
+        pairs = zip(self.hosts, marks, strict=True)
+        return replace(self, hosts=tuple(host.refitted(mark, self.signs) for host, mark in pairs))
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """
+    Attributes
+    ----------
+    trace
+        The relative change of the mark in each round so far.
+    """
+
+    tiles: tuple[TileFit, ...]
+    marks: tuple[Mark, ...]
+    reading: Reading
+    rate: float
+    trace: tuple[float, ...] = ()
+    converged: bool = False
+
+    @property
+    def stencil(self) -> Stencil:
+        return self.tiles[0].hosts[0].stencil
+
+
+def start_fit(tiles: Sequence[TileFit], told: Told) -> Fit:
+    """The mark that the tiles' first signs imply, after a step under the rough host model."""
+    absent = [Mark.absent(host.stencil.size) for host in tiles[0].hosts]
+    fit = _with_marks(tiles, absent, told)
+    return fit if tiles[0].signs_known else _step(fit, told)
+
+
+def refine_fit(fit: Fit, told: Told, rounds: int = _MOST_ROUNDS) -> Fit:
+    """Go on until a round moves the mark by a small part of its own uncertainty."""
+    for _ in range(rounds):
+        if fit.converged:
+            break
+        before = fit
+        fit = replace(fit, tiles=tuple(tile.with_hosts(fit.marks) for tile in fit.tiles))
+        for _ in range(1 if fit.tiles[0].signs_known else _STEPS_PER_ROUND):
+            fit = _step(fit, told)
+        moved, size = distance(before.marks, fit.marks), distance(fit.marks, None)
+        information = sum(float(h.weights.sum()) for tile in fit.tiles for h in tile.hosts)
+        noise = len(fit.marks) * fit.stencil.size / np.sqrt(max(information, 1e-12))
+        settled = bool(before.trace) and moved < max(0.3 * noise, 1e-3 * size)
+        trace = (*before.trace, moved / max(size, noise))
+        fit = replace(fit, trace=trace, converged=bool(settled))
+    return fit
+
+
+def _step(fit: Fit, told: Told) -> Fit:
+    return _with_marks(
+        [tile.with_signs(fit.marks, fit.rate) for tile in fit.tiles], fit.marks, told
+    )
+
+
+def _with_marks(tiles: Sequence[TileFit], marks: Sequence[Mark], told: Told) -> Fit:
+    stencil = tiles[0].hosts[0].stencil
+    sums: Sums = reduce(add, (tile_sums(tile.hosts, tile.signs, marks, _DAMPING) for tile in tiles))
+    reading = read_scheme(stencil, sums, told, may_flip=not tiles[0].signs_known)
+    if reading.flip:
+        sums, tiles = sums.flipped(), [replace(tile, signs=-tile.signs) for tile in tiles]
+    solved = systems(stencil, sums, reading.prior)
+    return Fit(tuple(tiles), tuple(system.mark for system in solved), reading, sums.rate)
+
+
+def distance(marks: Sequence[Mark], others: Sequence[Mark] | None) -> float:
+    """How far apart two marks are, whichever way round their bits are labelled."""
+    mine = np.array([(mark.centre, mark.swing) for mark in marks])
+    theirs = np.array([(mark.centre, mark.swing) for mark in others]) if others else 0 * mine
+    return min(float(np.linalg.norm(mine - theirs * [[1], [sign]])) for sign in (1, -1))

@@ -1,0 +1,116 @@
+"""Learn the key's scale, and choose the scheme, from the sums."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from markleak.arrays import Floats
+from markleak.inference.picture.mark import Mark
+from markleak.inference.picture.stencil import Stencil
+from markleak.inference.picture.sums import Sums
+from markleak.inference.picture.system import MarkPrior, System
+from markleak.words import Scheme
+
+# The key and key_zero of each scheme, as shares of (centre, swing).
+KEY_SHARES: dict[Scheme, tuple[tuple[float, float], tuple[float, float]]] = {
+    "on-off": ((0, 2), (0, 0)),
+    "antipodal": ((0, 1), (0, -1)),
+    "two-pattern": ((1, 1), (1, -1)),
+    "constant": ((1, 0), (0, 0)),
+}
+# A centre that strays from its tie by less than this share of the swing's energy is put down to
+# the host, which can have a faint pattern of its own.
+_MOST_STRAY = 0.15
+
+
+@dataclass(frozen=True)
+class Told:
+    """What the attacker is told about the mark, besides its grid."""
+
+    scheme: Scheme | Literal["auto"] = "auto"
+    key_sd: float | None = None
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A scheme, with the prior that goes with it. If `flip`, it needs every bit inverted."""
+
+    scheme: Scheme
+    prior: MarkPrior
+    flip: bool = False
+
+
+def systems(stencil: Stencil, sums: Sums, prior: MarkPrior) -> list[System]:
+    return [System(stencil, *plane, prior) for plane in zip(sums.normal, sums.target, strict=True)]
+
+
+def read_scheme(stencil: Stencil, sums: Sums, told: Told, *, may_flip: bool = True) -> Reading:
+    """Fit centre and swing freely, and see which tie between them holds."""
+    if told.scheme == "constant":
+        rough = MarkPrior(0, 0, _moment_sd(stencil, sums, 0))
+        centres = [system.mark.centre for system in systems(stencil, sums, rough)]
+        scale = _refined_sd(stencil, centres, sums.normal[:, 0], rough.centre_sd)
+        return Reading("constant", MarkPrior(0, 0, told.key_sd or scale))
+    rough_sd = max(_moment_sd(stencil, sums, 0), _moment_sd(stencil, sums, 1))
+    free = [system.mark for system in systems(stencil, sums, MarkPrior(0, rough_sd, rough_sd))]
+    ties = {"on-off": [1, -1], "auto": [1, 0, -1]}.get(told.scheme, [0])
+    strays = {tie: _stray(stencil, sums, free, tie) for tie in ties if may_flip or tie >= 0}
+    tie = min(strays, key=strays.__getitem__)
+    stray = max(0.0, strays[tie])
+    swings = [mark.swing for mark in free]
+    swing_sd = _refined_sd(stencil, swings, sums.normal[:, 2], rough_sd)
+
+    scheme: Scheme = "on-off" if tie else "antipodal"
+    most_stray = _MOST_STRAY * _energy(stencil, sums, swings)
+    if told.scheme == "two-pattern" or (told.scheme == "auto" and stray > most_stray):
+        centres = [mark.centre for mark in free]
+        centre_sd = _refined_sd(stencil, centres, sums.normal[:, 0], rough_sd)
+        reading = Reading("two-pattern", MarkPrior(0, swing_sd, centre_sd))
+    else:
+        if tie:
+            stray = min(stray, _MOST_STRAY * _energy(stencil, sums, [mark.centre for mark in free]))
+            tied = systems(stencil, sums, MarkPrior(tie, rough_sd, stray**0.5))
+            normal = sums.normal[:, 0] + sums.normal[:, 2]
+            swing_sd = _refined_sd(stencil, [each.mark.swing for each in tied], normal, rough_sd)
+        reading = Reading(scheme, MarkPrior(abs(tie), swing_sd, stray**0.5), flip=tie < 0)
+    if told.key_sd is None:
+        return reading
+    swing_sd = told.key_sd / float(np.hypot(*KEY_SHARES[reading.scheme][0]))
+    return replace(reading, prior=replace(reading.prior, swing_sd=swing_sd))
+
+
+def _moment_sd(stencil: Stencil, sums: Sums, part: int) -> float:
+    """A white pattern's deviation, from  E|b|² = tr N + sd²·|N|².  Never below the noise."""
+    normal = sums.normal[:, 2 * part]
+    trace, square = float(np.sum(normal @ stencil.identity)), float(np.sum(normal**2))
+    excess = float(np.sum(sums.target[:, part] ** 2)) - trace
+    return float(np.sqrt(max(excess, 0.1 * trace) / square)) if square > 0 else 1.0
+
+
+def _refined_sd(stencil: Stencil, patterns: list[Floats], normal: Floats, rough: float) -> float:
+    """MacKay's update: the fitted energy over the number of well-determined samples."""
+    signal = np.array([stencil.diagonal(each) for each in normal]) * rough**2
+    determined = float(np.sum(signal / (1 + signal)))
+    refined = float(np.sqrt(np.sum(np.square(patterns)) / max(determined, 1e-9)))
+    return max(refined, rough / 10)
+
+
+def _energy(stencil: Stencil, sums: Sums, patterns: list[Floats]) -> float:
+    """The patterns' mean square, with each frequency counted by how well it is seen."""
+    pairs = zip(sums.normal[:, 0], patterns, strict=True)
+    seen = sum(pattern @ stencil.multiply(normal, pattern) for normal, pattern in pairs)
+    return float(seen / _information(stencil, sums))
+
+
+def _stray(stencil: Stencil, sums: Sums, marks: list[Mark], tie: int) -> float:
+    """The variance of  centre − tie·swing,  less a generous allowance for the noise in it."""
+    gap = _energy(stencil, sums, [mark.centre - tie * mark.swing for mark in marks])
+    # Centre and swing are hard to tell apart where nearly all bits are the same.
+    balance = 4 * sums.rate * (1 - sums.rate)
+    noise = 2 * (1 + 3 * np.sqrt(2 / stencil.size)) * stencil.size * len(marks) / balance
+    return float(gap - noise / _information(stencil, sums))
+
+
+def _information(stencil: Stencil, sums: Sums) -> float:
+    return max(float(np.sum(sums.normal[:, 0] @ stencil.identity)), 1e-12)

@@ -1,0 +1,62 @@
+"""A bounded piece of a picture, as the model sees it."""
+
+from dataclasses import dataclass, replace
+
+from markleak.arrays import Array, Floats
+from markleak.grid import Grid, Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Plane:
+    """The samples that carry one key, scaled so that the full range spans about 255.
+
+    Attributes
+    ----------
+    floor
+        The least variance that a prediction error can have: that of rounding.
+    clipped
+        The share of a mark that each sample would not show, because it lies at an end of its
+        range: positive at the top, negative at the bottom. None where nothing is clipped.
+    visible
+        False where a sample is no evidence. None where all are.
+    host_removed
+        The host is known and has been subtracted, so there is nothing left to predict.
+    """
+
+    samples: Floats
+    floor: float
+    clipped: Floats | None = None
+    visible: Array | None = None
+    host_removed: bool = False
+
+    def cut(self, index: tuple[slice, ...]) -> "Plane":
+        return replace(
+            self,
+            samples=self.samples[index],
+            clipped=None if self.clipped is None else self.clipped[index],
+            visible=None if self.visible is None else self.visible[index],
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """Planes that share their bits, and where their top left corner lies in the frame."""
+
+    planes: tuple[Plane, ...]
+    origin: Shape = (0, 0)
+
+    @property
+    def shape(self) -> Shape:
+        return self.planes[0].samples.shape
+
+    def local(self, grid: Grid) -> Grid:
+        """The frame's grid, seen from this tile's corner."""
+        axes = zip(grid.offset, self.origin, grid.block, strict=True)
+        return Grid(grid.block, tuple((start - corner) % side for start, corner, side in axes))
+
+    def aligned(self, grid: Grid) -> "Tile":
+        """The part of this tile that lies in whole blocks of the frame's grid."""
+        local = self.local(grid)
+        index = local.covered(self.shape)
+        origin = (self.origin[0] + local.offset[0], self.origin[1] + local.offset[1])
+        return Tile(tuple(plane.cut(index) for plane in self.planes), origin)

@@ -1,0 +1,82 @@
+"""One HTML file that needs nothing else: its style and figures are inside it."""
+
+import base64
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Literal
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+from matplotlib.axes import Axes
+
+from markleak import __version__
+from markleak.report import text
+from markleak.report.style import canvas, render
+
+# A phone shows a figure of this width, in inches, at about its natural size.
+_WIDTH = 3.7
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One figure, with the words that go above and below it."""
+
+    title: str
+    caption: str
+    uri: str
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What a page says first. The tone sets its colour, and `facts` are (value, meaning)."""
+
+    tone: Literal["found", "partly", "nothing"]
+    headline: str
+    sentences: tuple[str, ...]
+    facts: tuple[tuple[str, str], ...] = ()
+
+
+def panel(title: str, caption: str, draw: Callable[[Axes], None], height: float = 2.8) -> Panel:
+    with canvas(_WIDTH, height) as figure:
+        draw(figure.subplots())
+        content = base64.b64encode(render(figure, "svg", dpi=200)).decode()
+    return Panel(title, caption, f"data:image/svg+xml;base64,{content}")
+
+
+def legend_above(axes: Axes, columns: int = 2) -> None:
+    """Put the legend where no data can be, whatever the results."""
+    axes.figure.legend(
+        *axes.get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=columns,
+        columnspacing=1.2,
+        handletextpad=0.5,
+    )
+
+
+def render_page(template: str, **context: object) -> bytes:
+    page = _templates().get_template(template).render(version=__version__, **context)
+    return page.encode()
+
+
+@cache
+def _templates() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("markleak.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        finalize=_shown,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "counted": text.counted,
+        "listed": text.listed,
+        "percent": text.percent,
+    }
+    return environment
+
+
+def _shown(value: object) -> object:
+    return value if isinstance(value, Markup) else text.printable(str(value))
