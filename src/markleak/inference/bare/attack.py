@@ -12,10 +12,10 @@ from markleak.inference.bare.keys import States, solve_keys
 from markleak.inference.bare.mixture import Fit, Problem, fit_mixture
 from markleak.inference.bare.starts import first_guesses
 from markleak.inference.bare.survey import Survey
-from markleak.inference.paper.algebra import one_thread
 from markleak.inference.paper.settings import Settings
 from markleak.inference.paper.whitening import Moments
 from markleak.progress import Progress, silent
+from markleak.threads import one_thread
 from markleak.words import Scheme
 
 _MAX_ITER = 300

@@ -1,28 +1,15 @@
 """Small dense algebra, straight on BLAS and LAPACK: at 64×64, wrappers cost more than the work."""
 
-from contextlib import AbstractContextManager
-from functools import cache
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from scipy.linalg import blas, lapack
-from threadpoolctl import ThreadpoolController
 
 from markleak.arrays import Floats
 from markleak.errors import InputError
 
 # Shares of the largest variance to add when rounding has left a matrix indefinite.
 _JITTERS = (1e-14, 1e-12, 1e-10, 1e-8, 1e-6)
-
-
-@cache
-def _controller() -> Any:
-    return ThreadpoolController()
-
-
-def one_thread() -> AbstractContextManager[object]:
-    """Keep BLAS on one thread, which is faster at these sizes and rounds the same way each time."""
-    return cast(AbstractContextManager[object], _controller().limit(limits=1, user_api="blas"))
 
 
 def cholesky(matrix: Floats) -> Floats:

@@ -11,12 +11,12 @@ from markleak.arrays import Array, Floats, Seed
 from markleak.errors import InputError, MarkleakWarning
 from markleak.estimate import Estimate
 from markleak.inference.paper import diagnostics, gibbs
-from markleak.inference.paper.algebra import one_thread
 from markleak.inference.paper.model import build_model
 from markleak.inference.paper.result import relative_change, unjudged
 from markleak.inference.paper.settings import Settings
 from markleak.progress import Progress, silent
 from markleak.shards import Shards
+from markleak.threads import one_thread
 
 _TRACE_POINTS = 50
 

@@ -8,7 +8,6 @@ import numpy as np
 from markleak.arrays import Array
 from markleak.estimate import Estimate
 from markleak.inference.paper import factors
-from markleak.inference.paper.algebra import one_thread
 from markleak.inference.paper.blocks import probabilities
 from markleak.inference.paper.bound import lower_bound
 from markleak.inference.paper.model import build_model
@@ -16,6 +15,7 @@ from markleak.inference.paper.result import relative_change, unjudged
 from markleak.inference.paper.settings import Settings
 from markleak.progress import Progress, silent
 from markleak.shards import Shards
+from markleak.threads import one_thread
 
 MAX_ITER = 500
 TOL = 1e-4
