@@ -20,3 +20,27 @@ def camera():
     picture = np.array(data.camera())
     picture.flags.writeable = False
     return picture
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    """A client of a real scheduler and two worker processes, all on 127.0.0.1 alone.
+
+    Its address is `cluster.scheduler.address`. A worker that is killed gets replaced.
+    """
+    from distributed import Client, LocalCluster
+
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            processes=True,
+            host="127.0.0.1",
+            memory_limit=None,
+            dashboard_address=None,
+            # Even without a dashboard the scheduler serves HTTP, by default on a fixed port.
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        ) as local,
+        Client(local, set_as_default=False) as client,
+    ):
+        yield client

@@ -7,9 +7,9 @@ Its work must therefore be a pure function of one piece: a module-level function
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from operator import add
-from typing import Generic, Protocol, Self, TypeVar
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 
 class Addable(Protocol):
@@ -28,6 +28,9 @@ class Shards(Protocol[Piece]):
     def total(self, work: Callable[[Piece], Sum]) -> Sum:
         """The sum of `work` over the pieces, holding only a few of its terms at once."""
 
+    def derive(self, prepare: Callable[[Piece], Result]) -> "Shards[Result]":
+        """The pieces after `prepare`, which runs only once on each wherever pieces are kept."""
+
 
 @dataclass(frozen=True)
 class InMemory(Generic[Piece]):
@@ -38,3 +41,27 @@ class InMemory(Generic[Piece]):
 
     def total(self, work: Callable[[Piece], Sum]) -> Sum:
         return reduce(add, map(work, self.pieces))
+
+    def derive(self, prepare: Callable[[Piece], Result]) -> Shards[Result]:
+        return InMemory(self.gather(prepare))
+
+
+@dataclass(frozen=True)
+class Viewed(Generic[Piece]):
+    """Other shards, seen through a function that runs anew on every pass."""
+
+    shards: Shards[Any]
+    view: Callable[[Any], Piece]
+
+    def gather(self, work: Callable[[Piece], Result]) -> list[Result]:
+        return self.shards.gather(partial(_after, self.view, work))
+
+    def total(self, work: Callable[[Piece], Sum]) -> Sum:
+        return self.shards.total(partial(_after, self.view, work))
+
+    def derive(self, prepare: Callable[[Piece], Result]) -> Shards[Result]:
+        return self.shards.derive(partial(_after, self.view, prepare))
+
+
+def _after(view: Callable[[Any], Piece], work: Callable[[Piece], Result], piece: object) -> Result:
+    return work(view(piece))

@@ -1,24 +1,74 @@
 """Shards that are read from their files on demand, on this machine's cores."""
 
 import os
+import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 from operator import add
-from typing import Generic, TypeAlias, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 from markleak.progress import Progress, silent
-from markleak.shards import Piece, Result, Sum
+from markleak.shards import Piece, Result, Shards, Sum, Viewed
 
 Item = TypeVar("Item")
 
 Reader: TypeAlias = Callable[[], Iterator[Piece]]
 """Decodes one file, and yields its pieces one at a time."""
 
+READING = "Reading files"
+
 # Each thread holds one piece and its working arrays, so this also bounds memory.
 _MOST_THREADS = 8
+
+_confined = ContextVar("confined", default=False)
+
+
+class SharedSetting:
+    """A setting of the whole process, which holds for as long as any thread is inside."""
+
+    def __init__(self, setting: Callable[[], AbstractContextManager[object]]) -> None:
+        self._setting, self._undo = setting, ExitStack()
+        self._inside, self._lock = 0, threading.Lock()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._undo.enter_context(self._setting())
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._undo.close()
+
+
+@lru_cache(maxsize=1)
+def _libraries(modules_loaded: int) -> Any:
+    """Finding the BLAS libraries is slow, and only an import can bring another."""
+    return ThreadpoolController().select(user_api="blas")
+
+
+_one_blas_thread = SharedSetting(lambda: _libraries(len(sys.modules)).limit(limits=1))
+
+
+@contextmanager
+def one_core() -> Iterator[None]:
+    """For work that runs beside other work: neither BLAS nor `threaded` starts more threads."""
+    before = _confined.set(True)
+    try:
+        with _one_blas_thread:
+            yield
+    finally:
+        _confined.reset(before)
 
 
 def usable_cores() -> int:
@@ -29,15 +79,34 @@ def usable_cores() -> int:
 
 def threaded(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """`map` on several threads, which draws only a few items ahead of its results."""
+    if _confined.get():
+        yield from map(work, items)
+        return
     threads = min(usable_cores(), _MOST_THREADS)
-    with ThreadPoolExecutor(threads) as pool:
-        pending: deque[Future[Result]] = deque()
+    pending: deque[Future[Result]] = deque()
+    with _one_blas_thread, ExitStack() as stack:
+        pool = ThreadPoolExecutor(threads, thread_name_prefix="markleak")
+        # After an error or Ctrl-C, nobody wants the results that are still to come.
+        stack.callback(pool.shutdown, wait=False, cancel_futures=True)
         for item in items:
-            pending.append(pool.submit(work, item))
+            pending.append(pool.submit(copy_context().run, _on_one_core, work, item))
             if len(pending) > threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def _on_one_core(work: Callable[[Item], Result], item: Item) -> Result:
+    with one_core():
+        return work(item)
+
+
+def pieces_of(readers: Sequence[Reader[Piece]], progress: Progress = silent) -> Iterator[Piece]:
+    for done, read in enumerate(readers):
+        for piece in read():
+            progress(READING, done, len(readers))
+            yield piece
+    progress(READING, len(readers), len(readers))
 
 
 @dataclass(frozen=True)
@@ -48,14 +117,10 @@ class Streamed(Generic[Piece]):
     progress: Progress = silent
 
     def gather(self, work: Callable[[Piece], Result]) -> list[Result]:
-        return list(threaded(work, self._pieces()))
+        return list(threaded(work, pieces_of(self.readers, self.progress)))
 
     def total(self, work: Callable[[Piece], Sum]) -> Sum:
-        return reduce(add, threaded(work, self._pieces()))
+        return reduce(add, threaded(work, pieces_of(self.readers, self.progress)))
 
-    def _pieces(self) -> Iterator[Piece]:
-        for done, read in enumerate(self.readers):
-            for piece in read():
-                self.progress("Reading files", done, len(self.readers))
-                yield piece
-        self.progress("Reading files", len(self.readers), len(self.readers))
+    def derive(self, prepare: Callable[[Piece], Result]) -> Shards[Result]:
+        return Viewed(self, prepare)

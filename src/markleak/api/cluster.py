@@ -1,0 +1,107 @@
+"""Reaching a Dask cluster. Dask is imported only once a caller has asked for one."""
+
+import re
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from markleak.api.executor import Executor, Local
+from markleak.errors import InputError, MarkleakError
+from markleak.progress import Progress, silent
+
+PATIENCE_SECONDS = 5.0
+
+_ADDRESS = re.compile(r"((tcp|tls)://)?([\w.-]+|\[[\w:.%]+\]):(?P<port>[0-9]{1,5})")
+_EXAMPLE = "such as tcp://127.0.0.1:8786"
+
+
+@contextmanager
+def executor_for(client_or_address: object, progress: Progress = silent) -> Iterator[Executor]:
+    """This machine for None, and otherwise the cluster."""
+    if client_or_address is None:
+        yield Local(progress)
+        return
+    with connect(client_or_address) as client:
+        from markleak.api.remote import Remote
+
+        yield Remote(client, progress)
+
+
+@contextmanager
+def connect(client_or_address: object) -> Iterator[Any]:
+    """A `distributed.Client` whose workers can run markleak. A caller's own client stays open."""
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise MarkleakError(
+            "a cluster needs Dask, which is not installed: in a clone of markleak, run "
+            'pip install ".[distributed]"'
+        ) from error
+
+    with ExitStack() as stack:
+        if isinstance(client_or_address, str):
+            client = stack.enter_context(_dial(client_or_address.strip()))
+        elif isinstance(client_or_address, Client):
+            client = client_or_address
+            if client.asynchronous or client.status != "running":
+                raise InputError(
+                    "the Dask client is closed or asynchronous: give an ordinary one that is "
+                    "connected, or its scheduler's address"
+                )
+        else:
+            raise InputError(
+                f"a value of type {type(client_or_address).__name__} is not a cluster: give a "
+                f"distributed.Client or a scheduler's address, {_EXAMPLE}"
+            )
+        _await_workers(client)
+        _check_versions(client)
+        yield client
+
+
+def _dial(address: str) -> Any:
+    from distributed import Client
+
+    match = _ADDRESS.fullmatch(address)
+    if not match or not 0 < int(match["port"]) < 2**16:
+        raise InputError(
+            f"{address!r} is not a scheduler's address: give a host and a port, {_EXAMPLE}"
+        )
+    try:
+        return Client(address, timeout=PATIENCE_SECONDS, set_as_default=False)
+    except Exception as error:  # Whatever else listens on a port can answer with anything.
+        raise InputError(
+            f"no Dask scheduler answers at {address}: check that it is running, and that this "
+            "is the address that it printed"
+        ) from error
+
+
+def _await_workers(client: Any) -> None:
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while not client.nthreads():
+        if time.monotonic() > deadline:
+            address = client.scheduler.address
+            raise MarkleakError(
+                f"the scheduler at {address} has no workers: start one with `dask worker {address}`"
+            )
+        time.sleep(0.1)
+
+
+def _check_versions(client: Any) -> None:
+    # A nested function travels as code, so it also runs where markleak is missing.
+    def version() -> str | None:
+        try:
+            import markleak
+        except ImportError:
+            return None
+        return markleak.__version__
+
+    found = {"the scheduler": client.run_on_scheduler(version)}
+    for address, theirs in client.run(version, on_error="ignore").items():
+        found[f"the worker at {address}"] = theirs
+    for where, theirs in found.items():
+        if theirs != version():
+            has = f"markleak {theirs}" if theirs else "no markleak"
+            raise MarkleakError(
+                f"{where} has {has}: install markleak {version()} on every machine of the cluster"
+            )

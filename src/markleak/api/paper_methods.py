@@ -1,0 +1,140 @@
+"""The paper's two solutions on media files, at the place that the adaptive attack has found."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+from operator import attrgetter
+
+import numpy as np
+
+from markleak.api.executor import Executor, Local
+from markleak.api.paper_blocks import Rows, row_readers
+from markleak.api.streaming import Reader
+from markleak.arrays import Array, Seed
+from markleak.errors import InputError, MarkleakWarning
+from markleak.estimate import Estimate
+from markleak.inference.paper import Chain, Settings, chain_seeds, combine_chains, run_chain, run_vb
+from markleak.limits import check_block
+from markleak.media import Source
+from markleak.progress import Progress
+from markleak.shards import Shards, Viewed
+from markleak.words import Method
+
+
+def attack_with_paper(
+    sources: Sequence[Source],
+    found: Estimate,
+    method: Method,
+    settings: Settings,
+    *,
+    hosts: Sequence[Source] | None,
+    rng: Seed,
+    executor: Executor,
+    progress: Progress,
+) -> Estimate:
+    """Run "vb" or "gibbs" on the grid and channel of `found`, whose verdict the result keeps."""
+    name = sources[0].name + " and the rest" * (len(sources) > 1)
+    shape = (*found.block, 3) if found.channel == "rgb" else found.block
+    with _about(name):
+        check_block(shape, method)
+    _warn_of_misfit(found, method)
+    settings = replace(settings, host_removed=hosts is not None)
+
+    if method == "vb":
+        data = _Data.read(row_readers(sources, hosts, found, executor.workers), executor)
+        with _about(name):
+            fit = run_vb(data.blocks, data.adjust(settings), progress)
+        visible = data.visible
+    else:
+        # Each worker holds all the blocks, cut as they are locally, so a seed gives one result.
+        readers = row_readers(sources, hosts, found, workers=1)
+        groups = _divide(chain_seeds(rng, settings.chains), executor.workers)
+        ran = executor.spread([partial(_sample, name, readers, settings, each) for each in groups])
+        fit = combine_chains([chain for chains, _ in ran for chain in chains])
+        visible = ran[0][1]
+
+    bit_probability = np.full(len(visible), 0.5)
+    bit_probability[visible] = fit.bit_probability
+    return replace(
+        fit,
+        key=fit.key.reshape(shape),
+        key_zero=fit.key_zero.reshape(shape),
+        key_sd=fit.key_sd.reshape(shape),
+        bit_probability=bit_probability,
+        verdict=found.verdict,
+        evidence=found.evidence,
+        block=found.block,
+        offset=found.offset,
+        channel=found.channel,
+        full_scale=found.full_scale,
+        files=found.files,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Data:
+    blocks: Shards[Array]
+    visible: Array
+
+    @classmethod
+    def read(cls, readers: Sequence[Reader[Rows]], executor: Executor) -> "_Data":
+        kept = executor.keep(readers)
+        return cls(Viewed(kept, Rows.blocks), np.concatenate(kept.gather(attrgetter("visible"))))
+
+    def adjust(self, settings: Settings) -> Settings:
+        """Leave out the known bits of blocks that the model does not see."""
+        bits, n = settings.known_bits, len(self.visible)
+        if bits is None:
+            return settings
+        if len(bits) != n:
+            raise InputError(f"{len(bits):,} known bits for {n:,} blocks: give one for each block")
+        return replace(settings, known_bits=bits[self.visible])
+
+
+def _sample(
+    name: str,
+    readers: Sequence[Reader[Rows]],
+    settings: Settings,
+    seeds: Sequence[int],
+    progress: Progress,
+) -> tuple[list[Chain], Array]:
+    data = _Data.read(readers, Local(progress))
+    sweeps = settings.burn_in + settings.draws
+    chains: list[Chain] = []
+
+    def overall(stage: str, done: int, total: int | None) -> None:
+        progress(stage, len(chains) * sweeps + done, len(seeds) * sweeps)
+
+    with _about(name):
+        for seed in seeds:
+            chains.append(run_chain(data.blocks, data.adjust(settings), seed, overall))
+    return chains, data.visible
+
+
+def _divide(seeds: list[int], workers: int) -> list[list[int]]:
+    count = min(len(seeds), workers)
+    return [seeds[a:b] for a, b in pairwise(len(seeds) * i // count for i in range(count + 1))]
+
+
+def _warn_of_misfit(found: Estimate, method: Method) -> None:
+    if found.verdict == "none" or (found.scheme == "on-off" and found.gain == "none"):
+        return
+    kind = f"is {found.scheme}" if found.scheme != "on-off" else "follows the sound's loudness"
+    warnings.warn(
+        f"the mark {kind}, but {method} models an on-off mark of fixed strength, so its key and "
+        "bits may be far off: use the adaptive method",
+        MarkleakWarning,
+        stacklevel=3,
+    )
+
+
+@contextmanager
+def _about(name: str) -> Iterator[None]:
+    """Name the files in errors from the model, which sees only blocks."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
