@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -21,15 +20,9 @@ Word = TypeVar("Word", bound=str)
 
 
 def write_archive(path: PathLike, entries: Mapping[str, object], *, force: bool) -> None:
-    """Write to exactly this path, whole or not at all, and for its owner alone."""
-    with atomic_output(path, force=force, private=True) as draft:
-        fill_archive(draft, entries)
-
-
-def fill_archive(draft: Path, entries: Mapping[str, object]) -> None:
-    """Write the entries that are not None."""
+    """Write the entries that are not None to exactly this path, for its owner alone."""
     arrays: dict[str, Any] = {name: value for name, value in entries.items() if value is not None}
-    with draft.open("wb") as file:
+    with atomic_output(path, force=force, private=True) as draft, draft.open("wb") as file:
         np.savez_compressed(file, format_version=FORMAT_VERSION, **arrays)
 
 

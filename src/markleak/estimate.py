@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import accumulate
 from math import prod
 from statistics import NormalDist
 
@@ -118,6 +119,11 @@ class Estimate:
         spread = float(np.sum(self.key_sd**2))
         energy = float(np.sum(self.key**2))
         return float(np.sqrt(spread / (spread + energy))) if energy > 0 else 1.0
+
+    def probabilities_by_file(self) -> list[Floats]:
+        """`bit_probability`, cut into one part for each of `files`."""
+        ends = accumulate(span.n_blocks for span in self.files)
+        return np.split(self.bit_probability, list(ends))[:-1]
 
     def key_interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
         """The central credible interval of each sample of the key, as (low, high)."""

@@ -3,8 +3,10 @@
 import errno
 import os
 import secrets
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from markleak.errors import MarkleakError, OutputError
@@ -34,6 +36,18 @@ def check_output(
             pass
 
 
+def check_outputs(
+    paths: Iterable[str | os.PathLike[str] | None], *, force: bool, inputs: Sequence[object] = ()
+) -> None:
+    """`check_output` for each path that is not None. No two may name the same file."""
+    places: set[Path] = set()
+    for target in (Path(path) for path in paths if path is not None):
+        check_output(target, force=force, inputs=inputs)
+        if target.resolve() in places:
+            raise OutputError(f"cannot write {target} twice: give each output its own name")
+        places.add(target.resolve())
+
+
 @contextmanager
 def atomic_output(
     path: str | os.PathLike[str], *, force: bool = False, private: bool = False
@@ -43,14 +57,47 @@ def atomic_output(
     The file lies beside `path` and has its suffix. With `private`, only its owner can read it.
     """
     target = Path(path)
-    with _reported(target):
+    with all_or_none() as batch, _reported(target):
         _check_target(target, force, ())
-        with _temporary(target, private) as temporary:
-            yield temporary
-            with temporary.open("rb+") as file:
-                os.fsync(file.fileno())  # Some file systems report a full disk only now.
-            _check_target(target, force, ())
-            temporary.replace(target.resolve())
+        temporary = batch.cleanup.enter_context(_temporary(target, private))
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())  # Some file systems report a full disk only now.
+        batch.drafts.append((temporary, target, force))
+
+
+@dataclass
+class _Batch:
+    """Finished outputs that wait for each other, as (temporary file, target, force)."""
+
+    cleanup: ExitStack
+    drafts: list[tuple[Path, Path, bool]] = field(default_factory=list)
+
+    def publish(self) -> None:
+        for _, target, force in self.drafts:
+            with _reported(target):
+                _check_target(target, force, ())
+        with ExitStack() as undo:
+            for temporary, target, _ in self.drafts:
+                with _reported(target):
+                    undo.callback(temporary.replace(target.resolve()).unlink, missing_ok=True)
+            undo.pop_all()
+
+
+_open_batch: ContextVar[_Batch | None] = ContextVar("batch", default=None)
+
+
+@contextmanager
+def all_or_none() -> Iterator[_Batch]:
+    """Hold back every `atomic_output` within the block, so that all appear at its end or none."""
+    if (outer := _open_batch.get()) is not None:
+        yield outer
+        return
+    with ExitStack() as cleanup:
+        batch = _Batch(cleanup)
+        cleanup.callback(_open_batch.reset, _open_batch.set(batch))
+        yield batch
+        batch.publish()
 
 
 def _check_target(target: Path, force: bool, inputs: Iterable[object]) -> None:

@@ -1,15 +1,17 @@
 """Reading bits from marked media with a secret or an estimate."""
 
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from markleak.agreement import Agreement
 from markleak.api.holding import NO_KEY, KeyLike, counted, found_nothing, hold, naming, open_key
 from markleak.arrays import Bits, Floats
 from markleak.errors import MarkleakWarning
 from markleak.marking.bands import bands
 from markleak.marking.decoder import correlate
+from markleak.marking.messages import read_message
 from markleak.media import open_source
 from markleak.media.opening import Input
 from markleak.progress import Progress, silent
@@ -34,11 +36,37 @@ def decode(marked: Input, key: KeyLike) -> Bits:
         Row by row, then frame by frame. `read_message` finds any text in them. An estimate whose
         verdict is "none" holds no key: it gives zeros, with a warning.
     """
-    return (bit_probabilities(marked, key) > 0.5).astype(np.uint8)
+    return read(marked, key).bits
 
 
-def bit_probabilities(marked: Input, key: KeyLike, *, progress: Progress = silent) -> Floats:
-    """Like `decode`, but the probability that each bit is 1."""
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """Each bit's probability of being 1, and the key that read them.
+
+    Attributes
+    ----------
+    mark_found
+        Whether the samples are likelier with this key's mark than without it.
+    agreement
+        With the bits that a secret records.
+    """
+
+    probability: Floats
+    secret: Secret
+    mark_found: bool = False
+    agreement: Agreement = field(default_factory=Agreement)
+
+    @property
+    def bits(self) -> Bits:
+        return (self.probability > 0.5).astype(np.uint8)
+
+    @property
+    def message(self) -> str | None:
+        return read_message(self.probability)
+
+
+def read(marked: Input, key: KeyLike, *, progress: Progress = silent) -> Reading:
+    """Like `decode`, with all else that the reading shows."""
     source, key = open_source(marked), open_key(key)
     useless = found_nothing(key)
     parts: list[Floats] = []
@@ -58,4 +86,4 @@ def bit_probabilities(marked: Input, key: KeyLike, *, progress: Progress = silen
             raise held.too_small()
     if useless:
         warnings.warn(f"{NO_KEY}, so no bits were read", MarkleakWarning, stacklevel=3)
-    return np.concatenate([np.empty(0), *parts])
+    return Reading(np.concatenate([np.empty(0), *parts]), held.secret, not useless)

@@ -2,27 +2,24 @@
 
 import os
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import chain
-from pathlib import Path
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from markleak.api import holding
-from markleak.archive import PathLike, as_bits, fill_archive
+from markleak.archive import PathLike, as_bits
 from markleak.arrays import Array, Seed
-from markleak.errors import InputError, MarkleakWarning, OutputError
+from markleak.errors import InputError, MarkleakWarning
 from markleak.estimate import Estimate
 from markleak.grid import Grid, ShapeLike, describe_shape, parse_shape
 from markleak.marking.design import Choices, design
 from markleak.marking.embedder import Embedder
 from markleak.marking.keys import Distribution, generator
 from markleak.marking.survey import survey
-from markleak.media import Frame, Source, open_source, write_frames
+from markleak.media import Source, open_source, write_frames
 from markleak.media.opening import Input
-from markleak.outputs import atomic_output, check_output
+from markleak.outputs import all_or_none, check_outputs
 from markleak.progress import Progress, silent
 from markleak.secret import Secret
 from markleak.words import Defence, Gain, Scheme
@@ -103,39 +100,15 @@ def embed_file(
     With `secret_path` the secret is saved too, and either both files appear or neither does.
     """
     source, request = open_source(host), Request(**options)
-    for output in filter(None, (path, secret_path)):
-        check_output(output, force=force, inputs=[source.path, request.key])
-    if secret_path is not None and Path(path).resolve() == Path(secret_path).resolve():
-        raise OutputError(f"cannot write {path} as both the marked file and the secret: name two")
-    with holding.naming(source):
+    check_outputs([path, secret_path], force=force, inputs=[source.path, request.key])
+    with holding.naming(source), all_or_none():
         embedder = _prepare(source, request, progress)
         frames = embedder.mark(holding.counted(source, "Marking", progress))
-        if secret_path is None:
-            write_frames(frames, path, source, force=force)
-        else:
-            _write_both(frames, embedder, source, (Path(path), Path(secret_path)), force)
-    return embedder.measured()
-
-
-def _write_both(
-    frames: Iterator[Frame], embedder: Embedder, like: Source, paths: tuple[Path, Path], force: bool
-) -> None:
-    marked_path, secret_path = paths
-
-    def then_the_secret(draft: Path) -> Iterator[Frame]:
-        # After the last frame, so that a failure here still abandons the marked file.
-        fill_archive(draft, embedder.measured().entries())
-        yield from ()
-
-    marked_alone = False
-    try:
-        with atomic_output(secret_path, force=force, private=True) as draft:
-            write_frames(chain(frames, then_the_secret(draft)), marked_path, like, force=force)
-            marked_alone = True
-        marked_alone = False
-    finally:
-        if marked_alone:
-            marked_path.resolve().unlink(missing_ok=True)
+        write_frames(frames, path, source, force=force)
+        secret = embedder.measured()
+        if secret_path is not None:
+            secret.save(secret_path, force=force)
+    return secret
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,8 +4,6 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import accumulate
-from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
@@ -137,11 +135,10 @@ def _recorded_for(estimate: Estimate, source: Source) -> Floats:
     """The probabilities of the file with this path or, failing that, with this name."""
     if len(estimate.files) < 2:
         return estimate.bit_probability
-    starts = [0, *accumulate(span.n_blocks for span in estimate.files)]
-    for label in (os.path.abspath, lambda name: Path(name).name):
+    for label in (os.path.abspath, os.path.basename):
         matches = [i for i, s in enumerate(estimate.files) if label(s.name) == label(source.name)]
         if len(matches) == 1:
-            return estimate.bit_probability[starts[matches[0]] : starts[matches[0] + 1]]
+            return estimate.probabilities_by_file()[matches[0]]
     return np.empty(0)
 
 

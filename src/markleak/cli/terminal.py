@@ -3,15 +3,15 @@
 A command reports failure by raising a MarkleakError, and warns through `warnings.warn`.
 """
 
+import shutil
 import sys
+import textwrap
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 import click
-from rich.cells import cell_len
-from rich.console import Console
 
 from markleak.progress import Progress
 from markleak.report.text import printable
@@ -26,8 +26,16 @@ force_option = click.option("--force", is_flag=True, help="Replace outputs that 
 seed_option = click.option(
     "--seed", type=click.IntRange(min=0), metavar="N", help="Make the run repeatable."
 )
+key_option = click.option(
+    "--key",
+    type=PATH,
+    required=True,
+    metavar="KEY.npz",
+    help="A secret from `embed`, an estimate from `attack`, or your own key and bits.",
+)
 
 _SECONDS_BETWEEN_LINES = 10
+_PROSE_WIDTH = 88
 
 
 def say(text: str = "", *, bold: bool = False) -> None:
@@ -35,6 +43,16 @@ def say(text: str = "", *, bold: bool = False) -> None:
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     line = printable(text).encode(encoding, "backslashreplace").decode(encoding)
     click.echo(click.style(line, bold=True) if bold else line)
+
+
+def say_wrapped(prose: str) -> None:
+    for line in textwrap.wrap(prose, min(_PROSE_WIDTH, shutil.get_terminal_size().columns)):
+        say(line)
+
+
+def heading(text: str) -> None:
+    say()
+    say(text, bold=True)
 
 
 def print_facts(facts: Iterable[tuple[str, object]]) -> None:
@@ -49,11 +67,18 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     _print_columns([header, *cells], numeric)
 
 
+def print_numbers(rows: Iterable[Sequence[str]]) -> None:
+    cells = list(rows)
+    _print_columns(cells, set(range(len(cells[0]))))
+
+
 def _is_number(cell: str) -> bool:
-    return not cell.strip("0123456789+-−–.,%× ")
+    return not cell.strip("0123456789+-−–.,%×<> ")
 
 
 def _print_columns(rows: Sequence[Sequence[str]], to_the_right: set[int]) -> None:
+    from rich.cells import cell_len
+
     # Lines are never wrapped or cut, so that a file name or a message can be copied whole.
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
@@ -75,11 +100,11 @@ def print_json(result: Mapping[str, object]) -> None:
 @contextmanager
 def progress() -> Iterator[Progress]:
     """Show progress on standard error: a bar in a terminal, and otherwise a line now and then."""
-    console = Console(stderr=True)
-    if not console.is_terminal:
+    if not sys.stderr.isatty():
         yield _Lines()
         return
     from rich import progress as bars
+    from rich.console import Console
 
     display = bars.Progress(
         bars.SpinnerColumn(),
@@ -87,7 +112,7 @@ def progress() -> Iterator[Progress]:
         bars.BarColumn(),
         bars.MofNCompleteColumn(),
         bars.TimeRemainingColumn(),
-        console=console,
+        console=Console(stderr=True),
         transient=True,
         redirect_stdout=False,
     )

@@ -1,0 +1,163 @@
+"""An attack's result, for a reader and for a script."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass
+from math import isfinite, isnan
+from pathlib import Path
+
+import numpy as np
+
+from markleak.arrays import Bits
+from markleak.cli import terminal, wording
+from markleak.estimate import Estimate, Evidence
+from markleak.marking.messages import read_message
+from markleak.report.text import percent
+from markleak.scoring import Score
+
+_VERDICTS = {
+    "message": "A repeated pattern switches from block to block: its key and bits are estimated.",
+    "pattern": "A pattern repeats, with no sign of switching. It may be a constant mark, a very "
+    "weak one, or the device's own.",
+    "none": "No repeated pattern was found. That is no proof that the input is unmarked, or that "
+    "its scheme is secure.",
+}
+_AMBIGUITIES = {
+    "antipodal": "The key may have the opposite sign, and then every bit is flipped too.",
+    "two-pattern": "The two patterns may be exchanged, and then every bit is flipped too.",
+}
+_LARGEST_KEY_SHOWN = 16
+
+
+@dataclass(frozen=True)
+class _File:
+    name: str
+    n_blocks: int
+    bits: Bits
+    expected_bit_error_rate: float
+    message: str | None
+
+
+def _files(estimate: Estimate) -> Iterator[_File]:
+    for span, probability in zip(estimate.files, estimate.probabilities_by_file(), strict=True):
+        doubt = np.minimum(probability, 1 - probability)
+        yield _File(
+            span.name,
+            span.n_blocks,
+            (probability > 0.5).astype(np.uint8),
+            float(doubt.mean()) if len(doubt) else 0.0,
+            read_message(probability) if estimate.verdict == "message" else None,
+        )
+
+
+def as_json(estimate: Estimate, scores: Score | None) -> dict[str, object]:
+    """What the verdict does not support is null: bits without "message", a key with "none"."""
+    has_key, has_bits = estimate.verdict != "none", estimate.verdict == "message"
+    files = list(_files(estimate))
+    texts = {file.message for file in files} - {None}
+    plain = "verdict evidence method scheme block offset channel gain n_blocks converged"
+    return {
+        **{name: getattr(estimate, name) for name in plain.split()},
+        "diagnostics": estimate.diagnostics,
+        "expected_bit_error_rate": estimate.expected_bit_error_rate if has_bits else None,
+        "expected_key_error": estimate.expected_key_error if has_key else None,
+        "message": texts.pop() if len(texts) == 1 else None,
+        **(asdict(scores) if scores else {}),
+        "key": estimate.key if has_key else None,
+        "key_zero": estimate.key_zero if has_key and estimate.key_zero.any() else None,
+        "files": [
+            vars(file)
+            | {"bits": wording.digits(file.bits) if has_bits else None}
+            | ({} if has_bits else {"expected_bit_error_rate": None})
+            for file in files
+        ],
+    }
+
+
+def show(estimate: Estimate, scores: Score | None, outputs: Mapping[str, Path | None]) -> None:
+    terminal.say(f"Verdict: {estimate.verdict}", bold=True)
+    terminal.say_wrapped(_VERDICTS[estimate.verdict])
+    terminal.say()
+    files = list(_files(estimate)) if estimate.verdict == "message" else []
+    terminal.print_facts(_facts(estimate, files))
+    if estimate.verdict != "none":
+        _show_key(estimate)
+    if len(files) > 1:
+        _show_files(files)
+    if scores:
+        _show_scores(scores)
+    if any(outputs.values()):
+        terminal.heading("Saved")
+        terminal.print_facts((name.capitalize(), path) for name, path in outputs.items())
+
+
+def _facts(estimate: Estimate, files: list[_File]) -> Iterator[tuple[str, object]]:
+    yield "Evidence of a pattern", _strength(estimate.evidence.pattern)
+    yield "Evidence of a message", _strength(estimate.evidence.message)
+    if estimate.verdict == "none":
+        return
+    yield "Scheme", wording.scheme(estimate)
+    yield "Blocks", wording.blocks(estimate, estimate.n_blocks)
+    yield "Channel", estimate.channel
+    yield "Method", f"{estimate.method}, {'' if estimate.converged else 'not '}converged"
+    if {"r_hat", "ess"} <= estimate.diagnostics.keys():
+        yield "R-hat", f"at most {estimate.diagnostics['r_hat']:.3f}"
+        yield "Effective sample size", f"at least {estimate.diagnostics['ess']:,.0f}"
+    caveat = " (vb is overconfident on real media)" * (estimate.method == "vb")
+    yield "Expected key error", f"{estimate.expected_key_error:.3f}{caveat}"
+    if files:
+        yield "Expected bit error rate", percent(estimate.expected_bit_error_rate)
+    if len(files) == 1:
+        yield "Bits", wording.first_digits(files[0].bits)
+        yield "Message", wording.message(files[0].message)
+
+
+def _strength(log_ratio: float) -> str:
+    if not log_ratio >= 1:
+        return "none"
+    decisive = log_ratio >= Evidence.DECISIVE
+    word = "overwhelming" if log_ratio >= 20 else "strong" if decisive else "too weak to trust"
+    return f"{word}, at 10^{log_ratio:.0f} to 1" if isfinite(log_ratio) else word
+
+
+def _show_key(estimate: Estimate) -> None:
+    if estimate.key.ndim == 2 and max(estimate.block) <= _LARGEST_KEY_SHOWN:
+        terminal.heading("Key")
+        decimals = int(np.clip(2 - np.log10(np.abs(estimate.key).max() or 1), 0, 9))
+        terminal.print_numbers([f"{value:z.{decimals}f}" for value in row] for row in estimate.key)
+    if estimate.scheme in _AMBIGUITIES:
+        terminal.say(f"  {_AMBIGUITIES[estimate.scheme]}")
+
+
+def _show_files(files: list[_File]) -> None:
+    terminal.heading("Files")
+    terminal.print_table(
+        ("File", "Blocks", "Expected errors", "Text, or first bits"),
+        (
+            (
+                file.name,
+                f"{file.n_blocks:,}",
+                percent(file.expected_bit_error_rate),
+                wording.message(file.message) if file.message else wording.first_digits(file.bits),
+            )
+            for file in files
+        ),
+    )
+
+
+def _show_scores(scores: Score) -> None:
+    def shown(value: float, text: str) -> str | None:
+        return None if isnan(value) else text
+
+    terminal.heading("Against the secret")
+    rate, error = scores.bit_error_rate, scores.key_error
+    terminal.print_facts(
+        [
+            ("Bit error rate", shown(rate, f"{percent(rate)} of {scores.n_bits:,} bits")),
+            ("Key error", shown(error, f"{error:.3f}")),
+            ("Key correlation", shown(scores.key_correlation, f"{scores.key_correlation:.4f}")),
+            ("Within 95% intervals", shown(scores.coverage, percent(scores.coverage))),
+            ("Rounded estimate", "equals the key" if scores.exact else None),
+        ]
+    )
+    for note in scores.notes:
+        terminal.say(f"  {note}")

@@ -1,0 +1,50 @@
+"""Kinds of option value. A value that no file could make right is a wrong call, with status 2."""
+
+from math import isfinite
+
+import click
+
+from markleak.errors import InputError
+from markleak.words import PICTURE_CHANNELS
+
+
+class Sizes(click.ParamType):
+    """One or two whole numbers, such as 8 or 8x16. They stay text until the medium is known."""
+
+    def __init__(self, name: str, *, least: int, auto: bool = False) -> None:
+        self.name, self._least, self._auto = name, least, auto
+
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        from markleak.grid import parse_shape
+
+        if not (self._auto and value == "auto"):
+            try:
+                parse_shape(value, 2, name=self.name, least=self._least)
+            except InputError as error:
+                self.fail(str(error), param, ctx)
+        return value
+
+
+class Channel(click.ParamType):
+    name = "channel"
+
+    def __init__(self, *, auto: bool = False) -> None:
+        self._names = (*(("auto",) if auto else ()), *PICTURE_CHANNELS, "mix")
+
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        if value not in self._names and not (value.isdecimal() and int(value) > 0):
+            names = ", ".join(self._names)
+            self.fail(f"{value!r} is not one of {names}, or an audio channel's number", param, ctx)
+        return value
+
+
+class Decibels(click.ParamType):
+    name = "db"
+
+    def convert(
+        self, value: str | float, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
+        number: float = click.FLOAT.convert(value, param, ctx)
+        if not isfinite(number):
+            self.fail(f"{value!r} is not a finite number of decibels", param, ctx)
+        return number
