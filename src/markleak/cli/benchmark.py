@@ -1,0 +1,210 @@
+"""`markleak benchmark`: accuracy against baselines, accuracy in hard cases, and speed."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from math import isnan
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from markleak.cli import terminal
+from markleak.experiments.benchmark.catalogue import CASES, CONDITIONS, CONTENDERS, PARTS
+from markleak.outputs import atomic_output, check_output
+
+if TYPE_CHECKING:
+    from markleak.media import Source
+
+# For each table: a field, its heading and its format.
+_COMPARISON = (
+    ("condition", "Condition", ""),
+    ("method", "Method", ""),
+    ("bit_error_rate", "Bit error rate", ".3f"),
+    ("key_error", "Key error", ".3f"),
+    ("cpu_seconds", "CPU seconds", ".2f"),
+)
+_VERDICTS = (
+    ("case", "Case", ""),
+    ("photographs", "Photographs", ""),
+    ("message", "message", ""),
+    ("pattern", "pattern", ""),
+    ("none", "none", ""),
+    ("right_grid", "Right grid", ""),
+    ("exact", "Exact key", ""),
+)
+_SCORES = (
+    ("case", "Case", ""),
+    ("key_error", "Key error", ".3f"),
+    ("coverage", "Coverage", ".1%"),
+    ("least_coverage", "least", ".1%"),
+    ("bit_error_rate", "Bit error rate", ".3f"),
+    ("bit_errors_over_holder", "over holder's", ".2f"),
+    ("removal_gain", "Removal, dB", ".1f"),
+    ("least_removal_gain", "least", ".1f"),
+)
+_COSTS = (
+    ("name", "Job", ""),
+    ("ratio", "Ratio", ",.2f"),
+    ("cpu_ratio", "by CPU", ",.2f"),
+    ("yardstick", "To", ""),
+    ("seconds", "Seconds", ".4f"),
+    ("peak_mib", "Peak MiB", ".0f"),
+    ("key_error", "Key error", ".3f"),
+    ("bit_error_rate", "Bit errors", ".3f"),
+    ("verdict", "Verdict", ""),
+)
+_FORECAST = (
+    ("megapixels_each", "Megapixels each", ".2f"),
+    ("hours", "Hours for a million pictures on a hundred workers", ".1f"),
+)
+
+
+@click.group("benchmark")
+def command() -> None:
+    """Compare the methods with baselines, for accuracy and speed.
+
+    Each command takes files or folders of photographs, and reads them as 8-bit grey. Without
+    any, it uses the bundled one.
+    """
+
+
+def _shared(function: Callable[..., None]) -> Callable[..., None]:
+    for add in (
+        terminal.json_option,
+        terminal.force_option,
+        click.option("-o", "--output", type=terminal.PATH, help="Write every row to a CSV file."),
+        click.option(
+            "--seed", type=click.IntRange(min=0), default=0, metavar="N", help="Draw other keys."
+        ),
+        click.argument("photographs", nargs=-1, type=terminal.PATH),
+    ):
+        function = add(function)
+    return function
+
+
+def _some_of(name: str, choices: Iterable[str]) -> Callable[..., Any]:
+    """An option that picks among `choices`, each by its name or by its first words."""
+    names = list(choices)
+
+    def pick(context: click.Context, option: click.Parameter, given: Sequence[str]) -> list[str]:
+        picked = set()
+        for word in (word.strip() for words in given for word in words.split(",")):
+            matches = [each for each in names if f"{each}-".lower().startswith(f"{word}-".lower())]
+            if not matches:
+                raise click.BadParameter(f"{word!r} is not one of {', '.join(names)}")
+            picked.update(matches)
+        return [each for each in names if each in picked or not given]
+
+    return click.option(
+        f"--{name}",
+        f"{name}s",
+        multiple=True,
+        callback=pick,
+        metavar="NAME,...",
+        help=f"Measure only these, of {', '.join(names)}.",
+    )
+
+
+@dataclass(frozen=True)
+class _Run:
+    """The options that the three commands share."""
+
+    photographs: tuple[Path, ...]
+    seed: int
+    output: Path | None
+    force: bool
+    as_json: bool
+
+    def open(self) -> "list[Source]":
+        from markleak.experiments.benchmark.photographs import open_photographs
+
+        sources = open_photographs(self.photographs)
+        if self.output is not None:
+            check_output(self.output, force=self.force, inputs=[each.path for each in sources])
+        return sources
+
+    def finish(self, rows: Sequence[Mapping[str, object]], **results: object) -> None:
+        from markleak.report.tables import csv_text
+
+        if self.output is not None:
+            with atomic_output(self.output, force=self.force) as draft:
+                draft.write_text(csv_text({**row, "seed": self.seed} for row in rows), "utf-8")
+        if self.as_json:
+            terminal.print_json({"seed": self.seed, **results, "rows": rows})
+
+    def show(self, columns: Sequence[tuple[str, str, str]], records: Sequence[object]) -> None:
+        if records and not self.as_json:
+            cells = [[_cell(getattr(r, name), form) for name, _, form in columns] for r in records]
+            terminal.say()
+            terminal.print_table([heading for _, heading, _ in columns], cells)
+
+
+def _cell(value: object, form: str) -> str:
+    missing = value is None or (isinstance(value, float) and isnan(value))
+    return "–" if missing else format(value, form)
+
+
+@command.command()
+@_some_of("method", CONTENDERS)
+@_some_of("condition", CONDITIONS)
+@_shared
+def compare(methods: list[str], conditions: list[str], **options: Any) -> None:
+    """Set every baseline beside vb, gibbs and adaptive.
+
+    Marks are on-off, in 8×8 blocks, and saved in 8 bits. At 40 dB most keys would round away, so
+    every host is kept in floating point. The JPEG conditions are marked at 30 dB.
+    """
+    from markleak.experiments.benchmark import comparison
+
+    run = _Run(**options)
+    with terminal.progress() as progress:
+        results = comparison.compare(run.open(), methods, conditions, run.seed, progress)
+    means = comparison.means([result for _, result in results])
+    run.show(_COMPARISON, means)
+    run.finish([{"photograph": name, **asdict(result)} for name, result in results], means=means)
+
+
+@command.command()
+@_some_of("case", CASES)
+@_shared
+def accuracy(cases: list[str], **options: Any) -> None:
+    """Score the adaptive attack, with nothing told.
+
+    The first words of a name pick a family, as in `--case unmarked,cropped-12`.
+    """
+    from markleak.experiments.benchmark.accuracy import measure, summarise
+
+    run = _Run(**options)
+    with terminal.progress() as progress:
+        rows = measure(run.open(), cases, run.seed, progress)
+    summaries = summarise(rows)
+    run.show(_VERDICTS, summaries)
+    run.show(_SCORES, [each for each in summaries if each.right_grid is not None])
+    run.finish([asdict(row) for row in rows], cases=summaries)
+
+
+@command.command()
+@_some_of("part", PARTS)
+@click.option("--quick", is_flag=True, help="Use tiny inputs, to see only that it runs.")
+@_shared
+def speed(parts: list[str], quick: bool, **options: Any) -> None:
+    """Time the attacks, and measure their peak memory.
+
+    Most figures use a 512×512 corner of the first photograph. The parts files, picture and video
+    each attack fifty megapixels, cut from all of them.
+    """
+    from markleak.experiments.benchmark.speed import forecast, machine, measure
+    from markleak.experiments.benchmark.workloads import FULL, QUICK
+
+    run, size = _Run(**options), QUICK if quick else FULL
+    with terminal.progress() as progress:
+        figures = measure(run.open(), parts, size, run.seed, progress)
+    million = forecast(figures, size)
+    run.show(_COSTS, figures)
+    run.show(_FORECAST, million)
+    run.finish(
+        [asdict(figure) for figure in figures],
+        quick=quick,
+        machine=machine(),
+        million_pictures=million,
+    )
