@@ -7,7 +7,7 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from markleak.arrays import Floats
-from markleak.grid import Grid
+from markleak.grid import Grid, Shape
 from markleak.media import Frame
 from markleak.report.style import BLUE, DIVERGING, GREY, RULE
 
@@ -27,14 +27,15 @@ def draw_picture(axes: Axes, frame: Frame) -> None:
     axes.set(xlabel="Column (pixels)", ylabel="Row (pixels)")
 
 
-def draw_bit_map(axes: Axes, frame: Frame, grid: Grid, probability: Floats) -> None:
-    """Each block of a picture, tinted by the probability that its bit is 1."""
+def draw_bit_map(axes: Axes, frame: Frame, grid: Grid, shape: Shape, probability: Floats) -> None:
+    """Each block, tinted by the probability that its bit is 1. `shape` is the marked plane's."""
     draw_picture(axes, frame)
     limits = {"xlim": axes.get_xlim(), "ylim": axes.get_ylim()}
-    rows, columns = grid.covered(frame.planes[0].shape)
-    extent = (columns.start, columns.stop, rows.stop, rows.start)
+    rows, columns = grid.covered(shape)
+    down, across = np.divide(frame.planes[0].shape, shape)
+    extent = (across * columns.start, across * columns.stop, down * rows.stop, down * rows.start)
     tints = DIVERGING(probability)
-    axes.imshow(tints, alpha=0.55, extent=extent, interpolation="nearest")
+    axes.imshow(tints, alpha=0.7, extent=extent, interpolation="nearest")
     axes.set(**limits)
     wide = columns.stop > 1.25 * rows.stop
     axes.figure.colorbar(
