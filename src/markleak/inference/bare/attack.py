@@ -1,6 +1,7 @@
 """From bare blocks to an estimate: search for two states, weigh them, choose a scheme, fit it."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from markleak.arrays import Array, Floats
 from markleak.estimate import Estimate, Evidence
 from markleak.inference.bare.evidence import weigh, weigh_known
-from markleak.inference.bare.keys import States, solve_keys
+from markleak.inference.bare.keys import HostMean, States, has_one_level, solve_keys
 from markleak.inference.bare.mixture import Fit, Problem, fit_mixture
 from markleak.inference.bare.starts import first_guesses
 from markleak.inference.bare.survey import Survey
@@ -63,9 +64,14 @@ def run_adaptive(
         else:
             guess = np.full(n, 0.5) if known is None else known.astype(np.float64)
         max_iter = settings.max_iter or _MAX_ITER
-        fit = fit_mixture(
-            problem, scheme, guess, known=known, max_iter=max_iter, tol=tol, progress=progress
-        )
+        fitted = partial(fit_mixture, known=known, max_iter=max_iter, tol=tol, progress=progress)
+        fit = fitted(problem, scheme, guess)
+        if (
+            found
+            and problem.host_mean == "level"
+            and not has_one_level(fit.states, scheme, fit.counts)
+        ):
+            fit = fitted(replace(problem, host_mean="free"), scheme, guess)
     return Estimate(
         key=fit.keys.patterns[1],
         key_zero=np.zeros(d) if scheme == "constant" else fit.keys.patterns[0],
@@ -89,7 +95,10 @@ def _pose(blocks: Floats, settings: Settings) -> Problem:
     if settings.dwr is not None and bare:
         scale = max(float(blocks.var()), floor) / 10 ** (settings.dwr / 10)
     mean = moments.mean - (moments.mean.mean() if bare else 0)
-    return Problem(y=blocks - moments.mean, mean=mean, floor=floor, scale=scale, has_level=bare)
+    host_mean: HostMean = "level" if bare else "zero"
+    return Problem(
+        y=blocks - moments.mean, mean=mean, floor=floor, scale=scale, host_mean=host_mean
+    )
 
 
 def _search(

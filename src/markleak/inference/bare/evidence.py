@@ -10,6 +10,7 @@ from markleak.estimate import Evidence
 from markleak.inference.bare.survey import Survey
 
 _STRATA = 4
+_TRIMMED = 0.04
 # Where blocks are counted, in steps from one state (0) to the other (1), and within what reach.
 _SPOTS = np.array([-1, 0, 0.5, 1, 2])
 _REACH = 0.2
@@ -36,8 +37,14 @@ def weigh_known(survey: Survey, bits: Array) -> Evidence:
 
 
 def _pattern(survey: Survey) -> float:
-    n = len(survey.z)
-    return _regression_factor(n / (n + survey.t_squared), n, survey.size)
+    n, length = len(survey.z), np.linalg.norm(survey.mean)
+    t_squared = survey.t_squared
+    if length > 0:
+        # A few odd blocks, such as those on a picture's dark border, make no repeated pattern.
+        along, cut = np.sort(survey.z @ survey.mean) / length, int(_TRIMMED * n)
+        typical = np.clip(length + along[cut : n - cut].mean(), 0, length)
+        t_squared -= n * float(length**2 - typical**2)
+    return _regression_factor(n / (n + t_squared), n, survey.size)
 
 
 def _regression_factor(unexplained: float, n: int, size: int) -> float:
@@ -73,24 +80,25 @@ def _two_states(survey: Survey, direction: Floats) -> float:
     if length == 0:
         return 0.0
     along = survey.z @ (direction / length)
-    across = np.einsum("ij,ij->i", survey.z, survey.z) - along**2
+    across = survey.energy - along**2
     upper = along > split_point(along)
     if upper.all() or not upper.any():
         return 0.0
     low, high = np.median(along[~upper]), np.median(along[upper])
-    steps = (along[across.argsort(kind="stable")] - low) / (high - low)
-    near = np.abs(steps[:, None] - _SPOTS) < _REACH
-    counts = np.array([stratum.sum(axis=0) for stratum in np.array_split(near, _STRATA)])
+    steps = (along[across.argsort()] - low) / (high - low)
+    near = np.abs(steps - _SPOTS[:, None]) < _REACH
+    counts = np.array([stratum.sum(axis=1) for stratum in np.array_split(near, _STRATA, axis=1)])
     return max(_peaks(counts.sum(axis=0)), sum(map(_peaks, counts)) - _STRATA) - log(2)
 
 
 def split_point(values: Floats) -> float:
     """The threshold of one-dimensional two-means, started at the mean of centred values."""
-    threshold = 0.0
+    threshold, n, total = 0.0, len(values), values.sum()
     for _ in range(5):
         upper = values > threshold
-        if upper.any() and not upper.all():
-            threshold = float(values[upper].mean() + values[~upper].mean()) / 2
+        count, above = np.count_nonzero(upper), values @ upper
+        if 0 < count < n:
+            threshold = float(above / count + (total - above) / (n - count)) / 2
     return threshold
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import expit, gammaln, logit
 
 from markleak.arrays import Array, Floats
+from markleak.inference.paper.whitening import project
 
 # Degrees of freedom to choose from. The last is a Gaussian in all but name.
 _TAILS = np.array([2, 3, 5, 8, 16, 40, 200, 1e5])
@@ -42,7 +43,8 @@ def fit_host(y: Floats, weights: Floats, centres: Floats, floor: float) -> Host:
 
 def distances(y: Floats, host: Host, centres: Floats) -> tuple[Floats, Floats]:
     """Each block's squared distance from each centre, and the part along the line between them."""
-    z, step = host.whiten(y - centres[0]), host.whiten(centres[1] - centres[0])
+    z = project(y, centres[0], host.axes / host.spread, np.float64)
+    step = host.whiten(centres[1] - centres[0])
     length = np.linalg.norm(step)
     along = z @ (step / (length or 1))
     # The floor acts as noise in every block, so that no flat block gains a boundless weight.

@@ -1,17 +1,25 @@
 """The Gaussian posterior of the keys, given where the two states lie and how well that is known.
 
-State k lies at level·1 + Σⱼ design[k, j]·keyⱼ. The level has a flat prior, and each key a
+State k lies at the host's mean + Σⱼ design[k, j]·keyⱼ. That mean has a flat prior, and each key a
 zero-mean isotropic one. The algebra runs in the host's whitened coordinates.
 """
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
+from scipy.special import chdtrc
 
 from markleak.arrays import Floats
 from markleak.inference.bare.host import Host
 from markleak.inference.paper.algebra import cholesky, inverse, log_det
 from markleak.words import Scheme
+
+HostMean = Literal["zero", "level", "free"]
+"""The host's mean block: taken away already, one level for all positions, or any pattern."""
+
+# How often a host that does have one level may be taken for one that has not.
+_FALSE_ALARM = 0.02
 
 DESIGNS: dict[Scheme, Floats] = {
     "on-off": np.array([[0.0], [1.0]]),
@@ -28,7 +36,7 @@ class States:
     centres: Floats
     information: Floats
     host: Host
-    has_level: bool
+    host_mean: HostMean
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +66,10 @@ def solve_keys(states: States, scheme: Scheme, scale: float) -> Keys:
     d, size = len(host.spread), design.shape[1] * len(host.spread)
     basis = np.kron(design, np.eye(d))
     prior = np.tile(host.spread**2 / scale, design.shape[1])
-    if states.has_level:
-        flat = np.tile(host.whiten(np.ones(d)), 2)
-        basis = np.column_stack([basis, flat / np.linalg.norm(flat)])
-        prior = np.append(prior, 0.0)
+    if states.host_mean != "zero":
+        shapes = np.eye(d) if states.host_mean == "free" else _flat(host)[:, None]
+        basis = np.column_stack([basis, np.tile(shapes, (2, 1))])
+        prior = np.append(prior, np.zeros(shapes.shape[1]))
 
     seen = host.whiten(states.centres).ravel()
     weighted = basis.T @ states.information
@@ -84,3 +92,23 @@ def solve_keys(states: States, scheme: Scheme, scale: float) -> Keys:
         next_scale=float((np.sum(keys**2) + scale) / (determined + 1)),
         log_evidence=float(np.log(prior[:size]).sum() - log_det(root) - cost) / 2,
     )
+
+
+def has_one_level(states: States, scheme: Scheme, counts: Floats) -> bool:
+    """Whether the blocks allow the host one level, given the weight of those in each state.
+
+    Only a mix of the centres in which the key cancels can tell. A sky's gradient shows along a
+    few axes and a sensor's pattern along all, so both the worst axis and their sum are tested.
+    """
+    if scheme not in ("on-off", "antipodal"):
+        return True
+    mix = np.array([1.0, 0.0] if scheme == "on-off" else [0.5, 0.5])
+    mean, flat = states.host.whiten(mix @ states.centres), _flat(states.host)
+    squares = (mean - flat * (flat @ mean)) ** 2 / (mix**2 @ (1 / counts))
+    d = len(squares)
+    return bool(min(d * chdtrc(1, squares.max()), chdtrc(d, squares.sum())) > _FALSE_ALARM / 2)
+
+
+def _flat(host: Host) -> Floats:
+    flat = host.whiten(np.ones(len(host.spread)))
+    return flat / float(np.linalg.norm(flat))

@@ -7,7 +7,7 @@ import numpy as np
 from markleak.arrays import Array, Floats
 from markleak.inference.bare.host import Assignment, assign, distances, fit_host
 from markleak.inference.bare.information import observed_information
-from markleak.inference.bare.keys import Keys, States, solve_keys
+from markleak.inference.bare.keys import HostMean, Keys, States, solve_keys
 from markleak.inference.paper.result import relative_change
 from markleak.progress import Progress, silent
 from markleak.words import Scheme
@@ -35,7 +35,7 @@ class Problem:
     mean: Floats
     floor: float
     scale: float | None
-    has_level: bool
+    host_mean: HostMean
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +44,7 @@ class Fit:
     states: States
     scale: float
     chance: Floats
+    counts: Floats
     trace: list[float]
 
 
@@ -64,12 +65,12 @@ def fit_mixture(
     centres = _weighted_means(y, assignment.weights)
     scale = problem.scale or float(np.mean((centres + mean) ** 2)) + problem.floor
     key: Floats = np.zeros(d)
-    trace = []
+    trace: list[float] = []
     for done in range(1, max_iter + 1):
         weights = assignment.weights
         host = fit_host(y, weights, centres, problem.floor + _QUIETEST * scale)
         as_if_seen = np.diag(np.repeat(weights.sum(axis=0), d))
-        states = States(_weighted_means(y, weights) + mean, as_if_seen, host, problem.has_level)
+        states = States(_weighted_means(y, weights) + mean, as_if_seen, host, problem.host_mean)
         keys = solve_keys(states, scheme, scale)
         centres, scale = keys.centres - mean, problem.scale or keys.next_scale
         rate = (assignment.chance.sum() + _PRIOR_COUNT) / (n + 2 * _PRIOR_COUNT)
@@ -81,9 +82,13 @@ def fit_mixture(
             break
     states = replace(states, information=observed_information(y, host, centres, assignment))
     keys = replace(keys, sd=solve_keys(states, scheme, scale).sd)
-    return Fit(keys, states, scale, assignment.chance, trace)
+    return Fit(keys, states, scale, assignment.chance, _counts(weights), trace)
 
 
 def _weighted_means(y: Floats, weights: Floats) -> Floats:
-    means: Floats = weights.T @ y / weights.sum(axis=0).clip(min=1e-300)[:, None]
+    means: Floats = weights.T @ y / _counts(weights)[:, None]
     return means
+
+
+def _counts(weights: Floats) -> Floats:
+    return np.asarray(weights.sum(axis=0).clip(min=1e-300))

@@ -15,10 +15,9 @@ _MOST_BLOCKS = 32768
 
 def first_guesses(survey: Survey) -> Iterator[Floats]:
     """From the mean block (on-off), from pursuit (antipodal), and from skew (unbalanced bits)."""
-    z = survey.z
+    z, energy = survey.z, survey.energy
     if z.shape[1] == 0:
         return
-    energy = np.einsum("ij,ij->i", z, z)
     yield _halves(z @ survey.mean)
     # At one length, busy blocks no longer drown the quiet ones.
     yield _halves(_pursue(z / np.sqrt(energy + 1e-3)[:, None]))
@@ -35,9 +34,10 @@ def _pursue(blocks: Floats) -> Floats:
     white = (blocks @ (axes / np.sqrt(variances))[:, ::-1]).astype(np.float32)
     sample = white[:: -(-len(white) // _MOST_BLOCKS)]
     directions = np.eye(len(variances), min(len(variances), _PURSUITS), dtype=np.float32)
+    soft = np.empty((len(sample), directions.shape[1]), np.float32)
     for _ in range(_ROUNDS):
-        soft = np.tanh(sample @ directions)
-        slope = 1 - (soft**2).mean(axis=0)
+        np.tanh(np.matmul(sample, directions, out=soft), out=soft)
+        slope = 1 - np.einsum("ij,ij->j", soft, soft) / len(sample)
         # A full Newton step is drawn to heavy tails as much as to two peaks. This one climbs.
         directions = sample.T @ soft / len(sample) - 0.9 * slope * directions
         directions /= np.linalg.norm(directions, axis=0) + 1e-30

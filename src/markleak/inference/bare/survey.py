@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import helmert
 
 from markleak.arrays import Floats
-from markleak.inference.paper.whitening import Moments
+from markleak.inference.paper.whitening import Moments, project
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,8 +18,8 @@ class Survey:
     """
     Attributes
     ----------
-    z
-        The centred blocks, along the directions in which they vary.
+    z, energy
+        The centred blocks, along the directions in which they vary, and their squared lengths.
     mean
         The mean block along the same directions.
     t_squared, size
@@ -27,6 +27,7 @@ class Survey:
     """
 
     z: Floats
+    energy: Floats
     mean: Floats
     t_squared: float
     size: int
@@ -41,5 +42,6 @@ class Survey:
         floor = moments.rounding
         forward = contrasts @ axes / np.sqrt(np.maximum(variances, floor))
         mean, varies = moments.mean @ forward, variances > floor
-        z = (blocks - moments.mean) @ forward[:, varies]
-        return cls(z, mean[varies], float(moments.n * mean @ mean), len(mean))
+        z = project(blocks, moments.mean, forward[:, varies], np.float64)
+        energy = np.einsum("ij,ij->i", z, z)
+        return cls(z, energy, mean[varies], float(moments.n * mean @ mean), len(mean))

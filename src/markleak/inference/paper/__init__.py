@@ -1,6 +1,13 @@
 """Shterev and Dunson's model with both of its solutions. Equation numbers are the paper's."""
 
-from markleak.inference.paper.chains import Chain, chain_seeds, combine_chains, run_chain, run_gibbs
+from markleak.inference.paper.chains import (
+    Chain,
+    chain_seeds,
+    combine_chains,
+    run_chain,
+    run_chains,
+    run_gibbs,
+)
 from markleak.inference.paper.prior import Prior
 from markleak.inference.paper.settings import Settings
 from markleak.inference.paper.variational import run_vb
@@ -12,6 +19,7 @@ __all__ = [
     "chain_seeds",
     "combine_chains",
     "run_chain",
+    "run_chains",
     "run_gibbs",
     "run_vb",
 ]

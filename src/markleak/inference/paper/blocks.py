@@ -1,6 +1,5 @@
 """The passes over the blocks. All else in the model works on the small sums made here."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from hashlib import sha256
@@ -13,10 +12,10 @@ from scipy.linalg import blas
 from markleak.arrays import Array, Floats
 from markleak.inference.paper.bits import BitRule
 from markleak.inference.paper.whitening import Basis
-from markleak.shards import InMemory, Result, Shards, Sum
+from markleak.shards import Shards
 
 # Blocks in one triangular product, so that its result is still in cache when it is squared.
-_TILE = 512
+_TILE = 2048
 # Blocks in one single-precision sum, so that its rounding error does not grow with n.
 _RUN = 4096
 # Odds beyond e⁶⁰ are certainty, and would soon underflow in single precision.
@@ -53,7 +52,7 @@ class BitSums:
 
 
 def log_odds(rule: BitRule, z: Floats) -> Floats:
-    odds = z @ rule.slope.astype(z.dtype) + rule.intercept
+    odds: Floats = z @ rule.slope.astype(z.dtype) + rule.intercept
     if rule.curvature is not None:
         root = rule.curvature.astype(z.dtype)
         multiply = blas.strmm if z.dtype == np.float32 else blas.dtrmm
@@ -106,33 +105,9 @@ def _label(blocks: Array) -> int:
 
 
 def whiten_shards(shards: Shards[Array], basis: Basis, precision: DTypeLike) -> Shards[Piece]:
-    """Pieces in memory are whitened once. Any others are whitened on each pass, and not kept."""
-    prepare = partial(_prepare, basis, precision)
-    if isinstance(shards, InMemory):
-        return InMemory(shards.gather(prepare))
-    return _Prepared(shards, prepare)
+    return shards.derive(partial(_prepare, basis, precision))
 
 
 def _prepare(basis: Basis, precision: DTypeLike, blocks: Array) -> Piece:
-    z = np.empty(blocks.shape, precision)
-    for start in range(0, len(z), _RUN):
-        z[start : start + _RUN] = basis.whiten(blocks[start : start + _RUN])
-    return Piece(z, _label(blocks))
-
-
-@dataclass(frozen=True)
-class _Prepared:
-    shards: Shards[Array]
-    prepare: Callable[[Array], Piece]
-
-    def gather(self, work: Callable[[Piece], Result]) -> list[Result]:
-        return self.shards.gather(partial(_after, self.prepare, work))
-
-    def total(self, work: Callable[[Piece], Sum]) -> Sum:
-        return self.shards.total(partial(_after, self.prepare, work))
-
-
-def _after(
-    prepare: Callable[[Array], Piece], work: Callable[[Piece], Result], blocks: Array
-) -> Result:
-    return work(prepare(blocks))
+    # A share of the blocks is enough to tell pieces apart, and far quicker to hash.
+    return Piece(basis.whiten(blocks, precision), _label(blocks[::16]))

@@ -33,15 +33,22 @@ def run_gibbs(
     shards: Shards[Array], settings: Settings, rng: Seed = None, progress: Progress = silent
 ) -> Estimate:
     """Run the chains one after another. The caller gives the verdict."""
+    seeds = chain_seeds(rng, settings.chains)
+    return combine_chains(run_chains(shards, settings, seeds, progress))
+
+
+def run_chains(
+    shards: Shards[Array], settings: Settings, seeds: Sequence[int], progress: Progress = silent
+) -> list[Chain]:
     sweeps = settings.burn_in + settings.draws
     chains: list[Chain] = []
 
     def overall(stage: str, done: int, total: int | None) -> None:
-        progress(stage, len(chains) * sweeps + done, settings.chains * sweeps)
+        progress(stage, len(chains) * sweeps + done, len(seeds) * sweeps)
 
-    for seed in chain_seeds(rng, settings.chains):
+    for seed in seeds:
         chains.append(run_chain(shards, settings, seed, overall))
-    return combine_chains(chains)
+    return chains
 
 
 def chain_seeds(rng: Seed, chains: int) -> list[int]:

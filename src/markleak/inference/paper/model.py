@@ -18,6 +18,8 @@ from markleak.inference.paper.whitening import Basis, Moments
 from markleak.shards import Shards
 
 _USUAL_DWR = 30.0
+# Standard errors by which the overall level may differ from the mean sample.
+_LEVEL_REACH = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +87,11 @@ class Model:
 def build_model(shards: Shards[Array], settings: Settings) -> Model:
     moments = shards.total(Moments.of)
     moments.require_enough()
-    # (w, b, μ) and (−w, 1 − b, μ + w) fit equally well. Only m₀ tells them apart, and only once
-    # the host's overall level, a single number, is gone.
-    level = 0.0 if settings.host_removed else float(moments.mean.mean())
-    basis = Basis.of(moments, level)
+    if settings.host_removed:
+        basis, level = Basis.of(moments, 0.0), 0.0
+    else:
+        basis = Basis.of(moments, float(moments.mean.mean()))
+        level = _overall_level(moments, basis)
     prior, bits = settings.prior or Prior(), settings.known_bits
     if bits is not None and len(bits) != moments.n:
         raise InputError(f"{len(bits)} known bits for {moments.n} blocks: give one for each block")
@@ -107,6 +110,21 @@ def build_model(shards: Shards[Array], settings: Settings) -> Model:
         exact=settings.exact,
         known=None if bits is None else sum_known_bits(shards, basis, bits),
     )
+
+
+def _overall_level(moments: Moments, basis: Basis) -> float:
+    """The one number to take from every sample, so that the host has the paper's level of zero.
+
+    (w, b, μ) and (−w, 1 − b, μ + w) fit equally well. Only m₀ tells them apart, and only once the
+    level is gone. Where the host's variances differ widely, the mere sampling error of the mean
+    sample can put m₀ many deviations away from any block. So the level moves within that error,
+    to the posterior mode for a whitened m₀ of about unit length.
+    """
+    d, plain = len(moments.mean), float(moments.mean.mean())
+    error = np.sqrt(max(moments.scatter.sum(), 0)) / (d * moments.n)
+    step, m_0 = error * basis.forward.sum(axis=0), (moments.mean - plain) @ basis.forward
+    shift = np.clip(step @ m_0 / (step @ step + 1 / d), -_LEVEL_REACH, _LEVEL_REACH)
+    return plain + float(error * shift)
 
 
 def _whitened_priors(
@@ -130,7 +148,7 @@ def _whitened_priors(
     if prior.key_scale is not None:
         v_0 = basis.whiten_covariance(as_scale("key_scale", prior.key_scale, d))
     return (
-        NormalInverseWishart(basis.whiten(mu_0), 1, omega_0, sigma_0),
+        NormalInverseWishart((mu_0 - basis.centre) @ basis.forward, 1, omega_0, sigma_0),
         NormalInverseWishart(m_0 @ basis.forward, 1, omega_0, v_0),
     )
 

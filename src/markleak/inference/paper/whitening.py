@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from markleak.arrays import Array, Floats
 from markleak.errors import InputError
@@ -15,6 +16,8 @@ from markleak.errors import InputError
 # Squares of such samples, summed over any number of blocks, stay far from overflow.
 _LARGEST_SAMPLE = 1e100
 _SMALLEST_VARIANCE = 1e-250
+# Blocks centred at once, so that their copy stays in cache.
+_RUN = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +31,19 @@ class Moments:
     @classmethod
     def of(cls, blocks: Array) -> Self:
         y = np.asarray(blocks, dtype=np.float64)
-        if not np.abs(y).max(initial=0) < _LARGEST_SAMPLE:
+        n, d = y.shape
+        scatter = np.zeros((d, d))
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean = np.ones(n) @ y / max(n, 1)
+            for rows in _runs(n):
+                centred = y[rows] - mean
+                scatter += centred.T @ centred
+            power = mean @ mean + scatter.trace() / max(n, 1)
+        if not power < _LARGEST_SAMPLE**2:
             if np.isfinite(y).all():
                 raise InputError(f"the blocks hold samples over {_LARGEST_SAMPLE}: scale them down")
             raise InputError("the blocks hold NaN or infinity: remove or replace those samples")
-        mean = y.sum(axis=0) / max(len(y), 1)
-        centred = y - mean
-        return cls(len(y), mean, centred.T @ centred)
+        return cls(n, mean, scatter)
 
     def __add__(self, other: Self) -> Self:
         n = self.n + other.n
@@ -76,8 +85,20 @@ class Basis:
         spread = np.sqrt(np.maximum(variances, floor))
         return cls(moments.mean, axes / spread, (axes * spread).T, 2 * float(np.log(spread).sum()))
 
-    def whiten(self, blocks: Array) -> Floats:
-        return np.asarray((blocks - self.centre) @ self.forward, dtype=np.float64)
+    def whiten(self, blocks: Array, precision: DTypeLike = np.float64) -> Floats:
+        return project(blocks, self.centre, self.forward, precision)
 
     def whiten_covariance(self, covariance: Floats) -> Floats:
         return self.forward.T @ covariance @ self.forward
+
+
+def project(blocks: Array, centre: Floats, forward: Floats, precision: DTypeLike) -> Floats:
+    """(blocks − centre) @ forward, worked out in double precision and kept in `precision`."""
+    z = np.empty((len(blocks), forward.shape[1]), precision)
+    for rows in _runs(len(blocks)):
+        z[rows] = (blocks[rows] - centre) @ forward
+    return z
+
+
+def _runs(n: int) -> list[slice]:
+    return [slice(start, start + _RUN) for start in range(0, n, _RUN)]
