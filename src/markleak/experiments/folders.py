@@ -2,13 +2,13 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from itertools import takewhile
 from pathlib import Path
 
 from markleak.errors import OutputError
 from markleak.media import Source
-from markleak.outputs import atomic_output, check_output
+from markleak.outputs import all_or_none, atomic_output, check_outputs
 
 
 @contextmanager
@@ -30,8 +30,8 @@ def output_folder(
             raise OutputError(
                 f"cannot make the folder {folder}: {cause}; choose another place"
             ) from error
-        for name in names:
-            check_output(folder / name, force=force, inputs=[each.path for each in inputs])
+        paths = [folder / name for name in names]
+        check_outputs(paths, force=force, inputs=[each.path for each in inputs])
         yield folder
     finally:
         for each in made:
@@ -43,7 +43,7 @@ def write_together(
     folder: Path, contents: Mapping[str, bytes], force: bool, private: Iterable[str] = ()
 ) -> None:
     """No file takes its name until all are written. Only their owner can read those `private`."""
-    with ExitStack() as stack:
+    with all_or_none():
         for name, content in contents.items():
-            output = atomic_output(folder / name, force=force, private=name in private)
-            stack.enter_context(output).write_bytes(content)
+            with atomic_output(folder / name, force=force, private=name in private) as draft:
+                draft.write_bytes(content)

@@ -15,8 +15,9 @@ from markleak.marking.bands import plane_shape
 from markleak.media import Source
 from markleak.outputs import atomic_output, check_output
 from markleak.report import bit_figures, key_figures
-from markleak.report.attack_words import METHOD_NAMES, attack_finding, bits_by_file, block_size
-from markleak.report.page import Panel, legend_above, panel, render_page
+from markleak.report.attack_words import METHOD_NAMES, attack_finding, block_size
+from markleak.report.bit_figures import expected_errors
+from markleak.report.page import Cell, Panel, legend_above, panel, render_page
 from markleak.report.text import percent
 from markleak.scoring import Score, score
 from markleak.secret import Secret
@@ -101,7 +102,7 @@ def _key_panels(estimate: Estimate, truth: Floats | None) -> Iterator[Panel]:
 
 
 def _bit_panels(estimate: Estimate, sources: Sequence[Source]) -> Iterator[Panel]:
-    files = list(zip(sources[:_FILES_DRAWN], bits_by_file(estimate), strict=False))
+    files = list(zip(sources[:_FILES_DRAWN], estimate.probabilities_by_file(), strict=False))
     for source, probability in files:
         yield _file_panel(estimate, source, probability)
     if estimate.verdict != "message":
@@ -109,7 +110,7 @@ def _bit_panels(estimate: Estimate, sources: Sequence[Source]) -> Iterator[Panel
     draw = partial(bit_figures.draw_certainty, probability=estimate.bit_probability)
     caption = "Blocks near 0 or 1 were read clearly. Those near one half could not be read."
     yield panel("How clearly the bits were read", caption, draw)
-    counts = estimate.files[0].counts if estimate.files else ()
+    counts = estimate.files[0].counts
     if len(counts) == 3 and counts[0] > 1 and len(files[0][1]):
         draw = partial(bit_figures.draw_doubt_by_frame, probability=files[0][1].reshape(counts))
         yield panel("Doubt in each frame", f"Over the frames of {sources[0].name}.", draw)
@@ -134,7 +135,7 @@ def _file_panel(estimate: Estimate, source: Source, probability: Floats) -> Pane
         return panel(
             title, f"Shown in grey.{first}", partial(bit_figures.draw_picture, frame=frame)
         )
-    bits = probability[: rows * columns].reshape(rows, columns)
+    bits = probability[: rows * columns]
     return panel(
         title,
         f"Each block is tinted by its bit. Pale blocks are in doubt.{first}",
@@ -142,15 +143,16 @@ def _file_panel(estimate: Estimate, source: Source, probability: Floats) -> Pane
     )
 
 
-def _file_rows(estimate: Estimate) -> list[dict[str, str]]:
+def _file_rows(estimate: Estimate) -> list[dict[str, Cell]]:
+    files = zip(estimate.files[:_FILES_LISTED], estimate.probabilities_by_file(), strict=False)
     return [
         {
-            "File": span.name,
-            "Blocks": f"{span.n_blocks:,}",
-            "Bits that are 1": percent(float(np.mean(bits > 0.5))) if len(bits) else "–",
-            "Expected bit errors": percent(bit_figures.expected_errors(bits)) if len(bits) else "–",
+            "File": Cell(span.name),
+            "Blocks": Cell(f"{span.n_blocks:,}"),
+            "Bits that are 1": Cell(percent(float(np.mean(bits > 0.5))) if len(bits) else "–"),
+            "Expected bit errors": Cell(percent(expected_errors(bits)) if len(bits) else "–"),
         }
-        for span, bits in zip(estimate.files[:_FILES_LISTED], bits_by_file(estimate), strict=False)
+        for span, bits in files
     ]
 
 

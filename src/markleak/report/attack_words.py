@@ -1,12 +1,8 @@
 """One attack's result in plain words."""
 
 from collections.abc import Iterator
-from itertools import islice
 from math import isfinite
 
-import numpy as np
-
-from markleak.arrays import Floats
 from markleak.estimate import Estimate
 from markleak.grid import describe_shape
 from markleak.marking.messages import read_message
@@ -67,13 +63,8 @@ def block_size(estimate: Estimate) -> str:
     return f"{describe_shape(estimate.block)} {'samples' if len(estimate.block) == 1 else 'pixels'}"
 
 
-def bits_by_file(estimate: Estimate) -> list[Floats]:
-    ends = np.cumsum([span.n_blocks for span in estimate.files], dtype=int)
-    return np.split(estimate.bit_probability, ends[:-1])
-
-
 def _text(estimate: Estimate) -> str | None:
-    texts = map(read_message, islice(bits_by_file(estimate), _FILES_SEARCHED_FOR_TEXT))
+    texts = map(read_message, estimate.probabilities_by_file()[:_FILES_SEARCHED_FOR_TEXT])
     return next(filter(None, texts), None)
 
 

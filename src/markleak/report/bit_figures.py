@@ -27,17 +27,21 @@ def draw_picture(axes: Axes, frame: Frame) -> None:
     axes.set(xlabel="Column (pixels)", ylabel="Row (pixels)")
 
 
-def draw_bit_map(axes: Axes, frame: Frame, grid: Grid, shape: Shape, probability: Floats) -> None:
-    """Each block, tinted by the probability that its bit is 1. `shape` is the marked plane's."""
-    draw_picture(axes, frame)
+def tint_blocks(axes: Axes, frame: Frame, grid: Grid, shape: Shape, probability: Floats) -> None:
+    """Tint a drawn picture's blocks by their bits. `shape` is that of the marked plane."""
     limits = {"xlim": axes.get_xlim(), "ylim": axes.get_ylim()}
     rows, columns = grid.covered(shape)
     down, across = np.divide(frame.planes[0].shape, shape)
     extent = (across * columns.start, across * columns.stop, down * rows.stop, down * rows.start)
-    tints = DIVERGING(probability)
+    tints = DIVERGING(probability.reshape(grid.counts(shape)))
     axes.imshow(tints, alpha=0.7, extent=extent, interpolation="nearest")
     axes.set(**limits)
-    wide = columns.stop > 1.25 * rows.stop
+
+
+def draw_bit_map(axes: Axes, frame: Frame, grid: Grid, shape: Shape, probability: Floats) -> None:
+    draw_picture(axes, frame)
+    tint_blocks(axes, frame, grid, shape, probability)
+    wide = shape[1] > 1.25 * shape[0]
     axes.figure.colorbar(
         ScalarMappable(Normalize(0, 1), DIVERGING),
         ax=axes,

@@ -14,8 +14,19 @@ from markleak import __version__
 from markleak.report import text
 from markleak.report.style import canvas, render
 
+Tone = Literal["found", "partly", "nothing"]
+
 # A phone shows a figure of this width, in inches, at about its natural size.
 _WIDTH = 3.7
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A table's cell, with a line of small print. A tone makes it a coloured label."""
+
+    text: str
+    note: str = ""
+    tone: Tone | None = None
 
 
 @dataclass(frozen=True)
@@ -31,7 +42,7 @@ class Panel:
 class Finding:
     """What a page says first. The tone sets its colour, and `facts` are (value, meaning)."""
 
-    tone: Literal["found", "partly", "nothing"]
+    tone: Tone
     headline: str
     sentences: tuple[str, ...]
     facts: tuple[tuple[str, str], ...] = ()

@@ -1,5 +1,7 @@
 """The units of an audit's work. Each marks the hosts afresh, and needs no other's result."""
 
+import os
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -44,8 +46,16 @@ def run_case(study: Study, case: Case, scratch: Path | None = None) -> list[Row]
             rows = list(measure(study, case, blank, Path(folder)))
         except KeyRoundsAway as error:
             return [replace(blank, status="rounds away", note=str(error))]
-    notes = dict.fromkeys(str(each.message).replace(f"{folder}/", "") for each in caught)
-    return [replace(row, note=row.note or "; ".join(notes)) for row in rows]
+        except InputError as error:
+            raise InputError(_naming_hosts(str(error), study, folder)) from error
+    notes = "; ".join(dict.fromkeys(str(each.message) for each in caught))
+    return [replace(row, note=_naming_hosts(row.note or notes, study, folder)) for row in rows]
+
+
+def _naming_hosts(text: str, study: Study, folder: str) -> str:
+    """The user knows their own files, and not the temporary copies."""
+    copy = re.escape(folder + os.sep) + r"[a-z]+-(\d+)\.\w+"
+    return re.sub(copy, lambda match: study.hosts[int(match[1]) - 1].source.name, text)
 
 
 def _strength(study: Study, case: Case, blank: Row, folder: Path) -> Iterator[Row]:
@@ -75,7 +85,7 @@ def _exposure(study: Study, case: Case, blank: Row, folder: Path) -> Iterator[Ro
         try:
             yield _scored(row, _attack(seen, marked, **known), marked, bits)
         except InputError as error:
-            yield replace(row, status="refused", note=str(error).replace(f"{folder}/", ""))
+            yield replace(row, status="refused", note=str(error))
 
 
 def _defence(study: Study, case: Case, blank: Row, folder: Path) -> Iterator[Row]:

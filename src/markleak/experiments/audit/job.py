@@ -34,7 +34,7 @@ from markleak.media.opening import Input
 from markleak.progress import Progress, silent
 from markleak.words import Defence, Gain, Scheme
 
-FILES = ("report.html", "results.csv", "results.json")
+FILES = {"report": "report.html", "csv": "results.csv", "json": "results.json"}
 
 # Above this many samples the spread over keys is small, and each key is slow.
 _LARGE = 2**20
@@ -103,7 +103,7 @@ def audit(
         own_decoder = stack.enter_context(own_function("decoder", decoder))
         folder = None
         if output is not None:
-            folder = stack.enter_context(output_folder(output, FILES, force, sources))
+            folder = stack.enter_context(output_folder(output, FILES.values(), force, sources))
         channel = ("mix" if audio else "luma") if channel is None else str(channel)
         examined = examine_hosts(sources, shape, channel, progress)
         large = sum(host.n_blocks for host in examined) * prod(shape) > _LARGE
@@ -162,12 +162,14 @@ def _measure(
     cases = plan.sweep(study)
     total = len(cases) + len(plan.close_look(study, study.settings.dwrs[0]))
 
+    stage = "Auditing, resumed" if any(case in journal for case in cases) else "Auditing"
+
     def finish() -> list[Row]:
         waiting = [case for case in cases if case not in journal]
-        progress("Auditing", len(cases) - len(waiting), total)
+        progress(stage, len(cases) - len(waiting), total)
         for done, (case, rows) in enumerate(run(waiting), len(cases) - len(waiting) + 1):
             journal.add(case, rows)
-            progress("Auditing", done, total)
+            progress(stage, done, total)
         return journal.rows(cases)
 
     focus = plan.focus(finish())
@@ -176,16 +178,22 @@ def _measure(
     return finish(), focus
 
 
-def _write(result: Audit, folder: Path, force: bool) -> None:
-    from markleak.report.audit_page import audit_page
+def summary(result: Audit) -> dict[str, object]:
+    """What results.json holds, but for the rows."""
     from markleak.report.audit_words import audit_finding
-    from markleak.report.tables import csv_text, json_text
 
     finding = audit_finding(result)
-    words = {"finding": " ".join([f"{finding.headline}.", *finding.sentences])}
-    contents = (
-        audit_page(result),
-        csv_text(record.table(result)).encode(),
-        json_text(words | record.overview(result) | {"rows": result.rows}).encode(),
-    )
-    write_together(folder, dict(zip(FILES, contents, strict=True)), force)
+    words = " ".join([f"{finding.headline}.", *finding.sentences])
+    return {"finding": words.replace("\N{NO-BREAK SPACE}", " ")} | record.overview(result)
+
+
+def _write(result: Audit, folder: Path, force: bool) -> None:
+    from markleak.report.audit_page import audit_page
+    from markleak.report.tables import csv_text, json_text
+
+    contents = {
+        FILES["report"]: audit_page(result),
+        FILES["csv"]: csv_text(record.table(result)).encode(),
+        FILES["json"]: json_text(summary(result) | {"rows": result.rows}).encode(),
+    }
+    write_together(folder, contents, force)

@@ -10,7 +10,6 @@ from pathlib import Path
 from markleak.errors import OutputError
 from markleak.experiments.audit.plan import Case
 from markleak.experiments.audit.rows import Row
-from markleak.report.tables import json_text
 
 
 class Journal:
@@ -22,7 +21,7 @@ class Journal:
     """
 
     def __init__(self, folder: Path | None, identity: object, seed: int) -> None:
-        digest = hashlib.sha256(json_text(identity).encode()).hexdigest()[:16]
+        digest = hashlib.sha256(ascii(identity).encode()).hexdigest()[:16]
         self._path = None if folder is None else folder / f".unfinished-{digest}.jsonl"
         self._done: dict[str, list[Row]] = {}
         self.seed = seed

@@ -3,11 +3,13 @@
 import importlib
 import inspect
 import sys
+import sysconfig
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass
 from functools import partial, reduce
+from itertools import count
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -18,6 +20,8 @@ from markleak.arrays import Array
 from markleak.errors import InputError
 
 _SIGNATURES = {"embedder": ("host", "bits", "dwr", "seed"), "decoder": ("marked", "dwr", "seed")}
+_FILE_NUMBERS = count()
+_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
 @dataclass(frozen=True)
@@ -69,25 +73,27 @@ def own_function(role: str, given: str | Callable[..., Any] | None) -> Iterator[
     module, _, attribute = given.rpartition(":")
     if not module or not attribute:
         raise InputError(f"the {role} {given!r} is not usable: give it as module:function")
-    folder = Path.cwd()
-    if module.endswith(".py"):
-        folder, module = Path(module).absolute().parent, Path(module).stem
+    folder = Path(module).absolute().parent if module.endswith(".py") else Path.cwd()
     sys.path.insert(0, str(folder))
     try:
-        yield _checked(role, given, _imported(role, module, attribute, folder))
+        yield _checked(role, given, _found(role, module, attribute))
     finally:
         sys.path.remove(str(folder))
 
 
-def _imported(role: str, name: str, attribute: str, folder: Path) -> object:
+def _found(role: str, name: str, attribute: str) -> object:
+    if name.endswith(".py") and not Path(name).is_file():
+        raise InputError(f"cannot import the {role}'s module {name}: there is no such file")
     importlib.invalidate_caches()
     try:
         with redirect_stdout(sys.stderr):
-            module = importlib.import_module(name)
+            module = (
+                _from_file(Path(name)) if name.endswith(".py") else importlib.import_module(name)
+            )
     except (Exception, SystemExit) as error:
         missing = error.name if isinstance(error, ModuleNotFoundError) else None
         if missing and f"{name}.".startswith(f"{missing}."):
-            cause = f"it is neither in {folder} nor installed: run markleak in its folder"
+            cause = "it is neither in this folder nor installed: give it as path/file.py:function"
         else:
             cause = f"it raised {_described(error)}"
         raise InputError(f"cannot import the {role}'s module {name}: {cause}") from error
@@ -96,6 +102,15 @@ def _imported(role: str, name: str, attribute: str, folder: Path) -> object:
     except AttributeError:
         place = getattr(module, "__file__", None) or name
         raise InputError(f"{place} has no function {attribute}: check the {role}'s name") from None
+
+
+def _from_file(path: Path) -> ModuleType:
+    """Run the file under a name of its own, so that no loaded module can be taken for it."""
+    module = ModuleType(f"markleak_own_{next(_FILE_NUMBERS)}")
+    module.__file__ = str(path.absolute())
+    sys.modules[module.__name__] = module
+    exec(compile(path.read_bytes(), module.__file__, "exec"), vars(module))
+    return module
 
 
 def _checked(role: str, name: str, function: object) -> OwnFunction:
@@ -124,8 +139,8 @@ def _described(error: BaseException) -> str:
     """An exception, with the innermost line that is the user's own."""
     steps = [
         step
-        for step in traceback.extract_tb(error.__traceback__)[1:]
-        if not step.filename.startswith((sys.prefix, sys.base_prefix, "<frozen"))
+        for step in traceback.extract_tb(error.__traceback__)
+        if not step.filename.startswith((*_LIBRARIES, "<frozen", __file__))
     ]
     place = f" ({Path(steps[-1].filename).name}, line {steps[-1].lineno})" if steps else ""
     return f"{type(error).__name__}: {' '.join(str(error).split())}{place}"

@@ -19,6 +19,9 @@ from markleak.words import GAINS
 _SEED = 0
 # A mark added twice moves the samples twice as far. A quantiser leaves its own output alone.
 _LEAST_SECOND_STEP = 0.5
+# So, nearly, does improved spread spectrum. But from a host that was moved three steps the wrong
+# way it makes up a good part of the distance, where a quantiser goes to some nearer target.
+_STEPS_BACK, _LEAST_STEP_FROM_AFAR = 3, 2.0
 # Low enough to admit a mark whose strength follows the host. A constant mark must do better,
 # since half of any on-off mark looks constant when its bits are not the ones that were given.
 _LEAST_EXPLAINED, _LEAST_EXPLAINED_IF_CONSTANT = 0.25, 0.6
@@ -61,7 +64,15 @@ def probe(marker: OwnMarker, host: Host) -> Probe:
             raise marker.embedder.fault(
                 "gave two different results for the same arguments: draw the key from `seed` alone"
             )
-        second_step = _change(marked, marker.mark_frame(marked, bits, dwr, _SEED))
+
+        def steps_from(start: Frame) -> float:
+            moved = _change(start, marker.mark_frame(start, bits, dwr, _SEED))
+            return float(moved @ step / (step @ step))
+
+        quantises = (
+            steps_from(marked) < _LEAST_SECOND_STEP
+            and steps_from(_moved_back(frame, marked)) < _LEAST_STEP_FROM_AFAR
+        )
         read = b"" if marker.decoder is None else marker.read_frame(marked, dwr, _SEED).tobytes()
 
     channel = marked_channel(frame, marked)
@@ -74,16 +85,16 @@ def probe(marker: OwnMarker, host: Host) -> Probe:
     found = replace(settings, scheme=best.scheme, channel=channel, gain=best.gain)
     return Probe(
         replace(marker, settings=found),
-        _objection(best, float(second_step @ step / (step @ step)), len(bits)),
+        _objection(best, quantises, len(bits)),
         hashlib.sha256(code.encode(errors="replace") + step.tobytes() + read).hexdigest(),
     )
 
 
-def _objection(fit: PatternFit, second_step: float, n_blocks: int) -> str | None:
-    if second_step < _LEAST_SECOND_STEP:
+def _objection(fit: PatternFit, quantises: bool, n_blocks: int) -> str | None:
+    if quantises:
         return (
-            "It moves each block to a target, as quantisation does, instead of adding a pattern: "
-            f"marking its output again added only {max(second_step, 0):.0%} as much."
+            "It moves each block to the nearest of several targets, as quantisation does: marking "
+            "its own output again changed little or nothing."
         )
     # Two means explain this much of any change at all.
     chance = min(2 / n_blocks, 0.99)
@@ -95,6 +106,12 @@ def _objection(fit: PatternFit, second_step: float, n_blocks: int) -> str | None
             "If it uses another block size, say so with --block."
         )
     return None
+
+
+def _moved_back(host: Frame, marked: Frame) -> Frame:
+    pairs = zip(host.planes, marked.planes, strict=True)
+    planes = (old - _STEPS_BACK * (new.astype(np.float64) - old) for old, new in pairs)
+    return replace(host, planes=tuple(map(host.fitted, planes)))
 
 
 def _change(before: Frame, after: Frame) -> Floats:

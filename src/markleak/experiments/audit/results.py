@@ -153,6 +153,10 @@ class Audit:
         ]
         return Summary(*setting, len(rows), spreads(rows))
 
+    def levels(self, attack: Attack, dwr: float) -> list[SecurityLevel]:
+        """One for each target correlation, or none where this attack was not run."""
+        return [each for each in self.security_levels if (each.attack, each.dwr) == (attack, dwr)]
+
     def exposure(self, attack: Attack, dwr: float) -> list[Row]:
         """The attacks on more and more of the undistorted files."""
         setting = (attack, dwr, self.settings.defence, UNDISTORTED, "measured")

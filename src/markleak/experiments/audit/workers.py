@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 
 import cloudpickle
 
+from markleak.api.streaming import one_core
 from markleak.errors import InputError, MarkleakError, MarkleakWarning
 from markleak.experiments.audit.cases import run_case
 from markleak.experiments.audit.own_marker import OwnMarker
@@ -58,7 +59,10 @@ def on_cluster(study: Study, client_or_address: object) -> Iterator[Runner]:
 def _in_turn(
     study: Study, scratch: Path, cases: Sequence[Case]
 ) -> Iterator[tuple[Case, list[Row]]]:
-    return ((case, run_case(study, case, scratch)) for case in cases)
+    for case in cases:
+        with one_core():
+            rows = run_case(study, case, scratch)
+        yield case, rows
 
 
 def _in_pool(
@@ -114,7 +118,8 @@ def _load(study: bytes) -> None:
 
 
 def _run(study: bytes, case: Case, scratch: Path | None = None) -> tuple[Case, list[Row]]:
-    return case, run_case(pickle.loads(study), case, scratch)
+    with one_core():
+        return case, run_case(pickle.loads(study), case, scratch)
 
 
 def _ignore_interrupts() -> None:

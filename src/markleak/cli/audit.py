@@ -1,0 +1,144 @@
+"""`markleak audit`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from markleak.cli import terminal, values
+from markleak.errors import InputError
+from markleak.words import DEFENCES, GAINS, SCHEMES
+
+if TYPE_CHECKING:
+    from markleak.experiments.audit import Audit
+
+
+def _usable_dwrs(_context: click.Context, _option: click.Parameter, value: str) -> str:
+    from markleak.experiments.audit.settings import parse_dwrs
+
+    try:
+        parse_dwrs(value)
+    except InputError as error:
+        raise click.BadParameter(str(error)) from None
+    return value
+
+
+@click.command("audit")
+@click.argument("hosts", metavar="HOST...", type=terminal.PATH, nargs=-1, required=True)
+@click.option(
+    "-o",
+    "--output",
+    type=terminal.PATH,
+    required=True,
+    metavar="DIR",
+    help="The folder for report.html, results.csv and results.json.",
+)
+@click.option(
+    "--dwr",
+    default="20:40:5",
+    show_default=True,
+    callback=_usable_dwrs,
+    metavar="30|25,30|20:40:5",
+    help="The strengths to try, in decibels. Higher is fainter.",
+)
+@click.option(
+    "--keys",
+    type=click.IntRange(1),
+    metavar="N",
+    help="How many keys to try.  [default: 5, or 3 above a million samples]",
+)
+@click.option("--scheme", type=click.Choice(SCHEMES), help="What a bit adds.  [default: on-off]")
+@click.option(
+    "--block",
+    type=values.Sizes("block", least=1),
+    metavar="8|8x16|1024",
+    help="The mark's blocks.  [default: 8, or 1024 for audio]",
+)
+@click.option("--channel", type=values.Channel(), help="As for embed.  [default: luma or mix]")
+@click.option("--gain", type=click.Choice(GAINS), help="For audio, as for embed.")
+@click.option(
+    "--defence",
+    type=click.Choice(DEFENCES),
+    help="Audit a defended mark in full. The others are compared with it.",
+)
+@click.option(
+    "--embedder",
+    metavar="MODULE:FUNCTION",
+    help="Audit your own function(host, bits, dwr, seed). MODULE may be a .py file.",
+)
+@click.option("--decoder", metavar="MODULE:FUNCTION", help="Its decoder(marked, dwr, seed).")
+@click.option(
+    "--workers",
+    type=click.IntRange(1),
+    metavar="N",
+    help="Processes.  [default: one for each core]",
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Run the cases on this Dask cluster.")
+@terminal.seed_option
+@terminal.force_option
+@terminal.json_option
+def command(
+    hosts: tuple[Path, ...],
+    output: Path,
+    scheduler: str | None,
+    seed: int | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Mark your own media, attack the saved files blind, and report how much leaks.
+
+    HOST... are unmarked files or folders, which are all marked under one key. After an
+    interruption, the same command goes on from the cases that were done.
+    """
+    _check_call(options, scheduler)
+    from markleak.experiments.audit.job import FILES, audit, summary
+
+    with terminal.progress() as progress:
+        result = audit(hosts, output, rng=seed, client=scheduler, progress=progress, **options)
+    files = {role: output / name for role, name in FILES.items()}
+    if as_json:
+        terminal.print_json(summary(result) | {"outputs": files})
+        return
+    _show(result)
+    terminal.heading("Saved")
+    terminal.print_facts(
+        (role.upper() if role != "report" else "Page", files[role]) for role in files
+    )
+
+
+def _check_call(options: dict[str, Any], scheduler: str | None) -> None:
+    decided = [name for name in ("scheme", "channel", "gain", "defence") if options[name]]
+    if options["embedder"] and decided:
+        raise click.UsageError(
+            f"your own embedder decides the {decided[0]}: leave out --{decided[0]}"
+        )
+    if options["decoder"] and not options["embedder"]:
+        raise click.UsageError("--decoder needs --embedder")
+    if scheduler and options["workers"]:
+        raise click.UsageError("a cluster has its own workers: leave out --workers")
+
+
+def _show(result: "Audit") -> None:
+    from markleak.report import audit_tables as tables
+    from markleak.report import audit_words as words
+
+    finding = words.audit_finding(result)
+    terminal.say(_plain(f"{finding.headline}."), bold=True)
+    terminal.say_wrapped(_plain(" ".join(finding.sentences)))
+    if result.focus is None:
+        return
+    terminal.say_wrapped(
+        f"{_plain(words.exposure_answer(result))} A failed attack is no proof of security."
+    )
+    for title, table in (
+        ("By strength", tables.strength_table(result)),
+        (f"By defence, at {result.focus:g} dB", tables.defence_table(result)),
+    ):
+        terminal.heading(title)
+        header = [name.replace("'s bit errors", "'s BER") for name in table[0]]
+        rows = ([_plain(cell.text) for cell in row.values()] for row in table)
+        terminal.print_table(header, rows)
+
+
+def _plain(text: str) -> str:
+    return text.replace("\N{NO-BREAK SPACE}", " ")

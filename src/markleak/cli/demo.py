@@ -1,0 +1,46 @@
+"""`markleak demo`."""
+
+from pathlib import Path
+
+import click
+
+from markleak.cli import terminal
+
+
+@click.command("demo")
+@click.option(
+    "-o",
+    "--output",
+    type=terminal.PATH,
+    default="markleak-demo",
+    show_default=True,
+    metavar="DIR",
+    help="The folder for the picture, the page and the files behind them.",
+)
+@terminal.seed_option
+@terminal.force_option
+@terminal.json_option
+def command(output: Path, seed: int | None, force: bool, as_json: bool) -> None:
+    """Mark a bundled photograph, attack the saved file blind, and show the result.
+
+    Each run draws a new key, unless --seed is given.
+    """
+    from markleak.cli import findings
+    from markleak.experiments.demo import MESSAGE, demo
+
+    with terminal.progress() as progress:
+        result = demo(output, rng=seed, force=force, progress=progress)
+    if as_json:
+        terminal.print_json(
+            findings.as_json(result.estimate, result.score)
+            | {"dwr": result.secret.dwr, "psnr": result.secret.psnr, "outputs": result.files}
+        )
+        return
+    terminal.say_wrapped(
+        f'A photograph was marked with a random key and the text "{MESSAGE}", at a PSNR of '
+        f"{result.secret.psnr:.0f} dB. The attack then saw the saved file, and nothing else."
+    )
+    terminal.say()
+    findings.show(result.estimate, result.score, result.files)
+    terminal.say()
+    terminal.say("Next, try your own photograph: markleak audit photograph.png -o audit")

@@ -1,0 +1,152 @@
+"""The page for an audit: the finding, and then a section for each of a designer's questions."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+from markleak.experiments.audit import record
+from markleak.experiments.audit.results import LEAKED, PARTLY_LEAKED, READABLE, Audit
+from markleak.grid import describe_shape
+from markleak.report import audit_figures as figures
+from markleak.report import audit_tables as tables
+from markleak.report import audit_words as words
+from markleak.report.audit_names import decibels, defence_name
+from markleak.report.page import Panel, panel, render_page
+from markleak.report.text import counted, listed, percent
+
+
+@dataclass(frozen=True)
+class Section:
+    question: str
+    answer: str
+    panels: list[Panel]
+    table: tables.Table
+    note: str
+
+
+def audit_page(audit: Audit) -> bytes:
+    case = record.worked_case(audit)
+    return render_page(
+        "audit.html",
+        finding=words.audit_finding(audit),
+        names=[host.source.name for host in sorted(audit.hosts, key=lambda host: host.number)],
+        sections=[] if audit.focus is None else list(_sections(audit, audit.focus)),
+        details=dict(_details(audit)),
+        audit_command=record.audit_command(audit),
+        case=case,
+        case_commands=case and record.case_commands(audit, case),
+    )
+
+
+def _sections(audit: Audit, dwr: float) -> Iterator[Section]:
+    def figure(title: str, caption: str, draw: Callable[..., None], **more: float) -> Panel:
+        return panel(title, caption, partial(draw, audit=audit, **more))
+
+    at = f"at {decibels(dwr)}"
+    keys = audit.settings.keys
+    spread = f"Each figure is the median of {keys} keys, with their range. " * (keys > 1)
+    yield Section(
+        "Is any strength both readable and safe?",
+        words.strength_answer(audit),
+        [
+            figure(
+                "What the attacker learns of the key",
+                "The DWR is the host's variance over the key's. A safe strength has a key error "
+                "near 1 and lies outside any shading.",
+                figures.draw_key_error,
+            ),
+            figure(
+                "Who can read the message",
+                "Guessing gives 50%. The attack's model of the host can beat the key holder's.",
+                figures.draw_bit_errors,
+            ),
+        ],
+        tables.strength_table(audit),
+        f"{spread}A key leaks if the median correlation of its estimate is {LEAKED} or more, and "
+        f"leaks in part if any reaches {PARTLY_LEAKED}. A mark is readable up to "
+        f"{percent(READABLE)} bit errors, which a code of rate ¼ can correct.",
+    )
+
+    exposure = [
+        figure(
+            f"The key emerges as blocks are added, {at}",
+            "The other two attackers also have the embedded bits, or the unmarked original.",
+            figures.draw_exposure,
+            dwr=dwr,
+        )
+    ]
+    if any(
+        each.attack == "blind" and each.basis != "not reached" for each in audit.security_levels
+    ):
+        caption = "Higher is safer. Where a point is missing, that correlation was not reached."
+        exposure.append(figure("The security level", caption, figures.draw_security))
+    yield Section(
+        "How much must an attacker see?",
+        words.exposure_answer(audit),
+        exposure,
+        tables.security_table(audit),
+        "Blocks add up over all files that share a key. An extrapolated level was not measured: it "
+        "assumes that the estimate's variance goes on falling in proportion to the blocks seen.",
+    )
+
+    yield Section(
+        "What does the leak allow?",
+        f"{words.use_answer(audit)} {words.distortion_answer(audit)}",
+        [
+            figure(
+                "Removal and forgery",
+                "Removal works if it lifts the errors above the dotted line. A forgery works if "
+                "they stay below it.",
+                figures.draw_uses,
+            ),
+            figure(
+                f"The same after distortion, {at}",
+                "The attacker and the key holder both see only the distorted file.",
+                figures.draw_distorted_uses,
+            ),
+        ],
+        tables.distortion_table(audit),
+        f"All {at}. The last three columns are bit errors of the true decoder. The forgery is a "
+        "new message, written with the estimate on an unmarked host that the attack never saw: the "
+        "original turned half round, or played backwards. Noise is given in decibels below the "
+        "signal.",
+    )
+
+    yield Section(
+        "What would help?",
+        words.defence_answer(audit),
+        [
+            figure(
+                f"What each defence leaks, {at}",
+                "Shorter is safer. Each changes the host as much as the audited mark does.",
+                figures.draw_defence_leaks,
+            ),
+            figure(
+                "What each costs in robustness",
+                "Lower is more robust.",
+                figures.draw_defence_robustness,
+                dwr=dwr,
+            ),
+        ],
+        tables.defence_table(audit),
+        "A key per block stays hidden across files only if each file has its own nonce, as here. "
+        "Its decoder must know that nonce and each block's place, so it does not survive a crop.",
+    )
+
+
+def _details(audit: Audit) -> Iterator[tuple[str, str]]:
+    settings = audit.settings
+    blocks = f"{counted(audit.n_blocks, 'block')} of {describe_shape(settings.block)}"
+    yield "Hosts", f"{counted(len(audit.hosts), 'input')}, with {blocks}"
+    if settings.embedder:
+        yield "Embedder", settings.embedder
+        yield "Decoder", settings.decoder or "whitened correlation with the measured key"
+    if audit.outside is None:
+        mark = [f"{settings.scheme} in {settings.channel}"]
+        mark += [f"scaled by each block's {settings.gain} level"] * (settings.gain != "none")
+        mark += [f"with {defence_name(audit, settings.defence)}"] * (settings.defence != "none")
+        yield "Mark, as measured" if settings.embedder else "Mark", ", ".join(mark)
+        yield "The blind attacker knows", "the scheme, channel and blocks; no key, bits or strength"
+        yield "DWRs", listed([f"{dwr:g}" for dwr in settings.dwrs], 20)
+        yield "Keys", f"{settings.keys}, from seed {settings.seed} on"
+    yield "Versions", ", ".join(f"{name} {version}" for name, version in audit.versions.items())
