@@ -53,6 +53,11 @@ class Grid:
         """Samples in one block."""
         return prod(self.block)
 
+    def seen_from(self, corner: Shape) -> "Grid":
+        """The same grid, for a piece of the array that starts at `corner`."""
+        axes = zip(self.offset, corner, self.block, strict=True)
+        return Grid(self.block, tuple(max(to - at, (to - at) % side) for to, at, side in axes))
+
     def counts(self, shape: Shape) -> Shape:
         """Whole blocks along each axis."""
         return tuple(

@@ -25,3 +25,13 @@ def require_choice(name: str, value: object, choices: Sequence[str]) -> None:
     """Refuse an argument that is not one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"unknown {name} {value!r}: choose from {', '.join(choices)}")
+
+
+def require_suited(method: Method, scheme: str, *, paper_options: bool) -> None:
+    """Refuse a scheme, or the options `exact` and `prior`, that an attack's method cannot use."""
+    require_choice("method", method, METHODS)
+    require_choice("scheme", scheme, ("auto", *SCHEMES))
+    if method != "adaptive" and scheme not in ("auto", "on-off"):
+        raise InputError(f"{method} models on-off marks only: use the adaptive method for {scheme}")
+    if method == "adaptive" and paper_options:
+        raise InputError("exact and prior belong to the paper's model: use the method vb or gibbs")

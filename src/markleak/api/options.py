@@ -19,3 +19,5 @@ class Given:
     gain: Gain | Literal["auto"] = "auto"
     dwr: float | None = None
     bits: Bits | None = None
+    max_iter: int | None = None
+    tol: float | None = None

@@ -17,7 +17,6 @@ from markleak.inference.picture.schemes import Reading, Told, read_scheme, syste
 from markleak.inference.picture.stencil import Stencil
 from markleak.inference.picture.sums import Sums, tile_sums
 
-_MOST_ROUNDS = 12
 _STEPS_PER_ROUND = 2
 _DAMPING = 0.15
 
@@ -30,6 +29,10 @@ class TileFit:
     signs: Floats
     signs_known: bool = False
     origin: Shape = (0, 0)
+
+    @property
+    def information(self) -> float:
+        return sum(float(host.weights.sum()) for host in self.hosts)
 
     def with_signs(self, marks: Sequence[Mark], rate: float) -> "TileFit":
         signs = self.signs
@@ -64,6 +67,10 @@ class Fit:
     def stencil(self) -> Stencil:
         return self.tiles[0].hosts[0].stencil
 
+    @property
+    def information(self) -> float:
+        return sum(tile.information for tile in self.tiles)
+
 
 def start_fit(tiles: Sequence[TileFit], told: Told) -> Fit:
     """The mark that the tiles' first signs imply, after a step under the rough host model."""
@@ -72,21 +79,18 @@ def start_fit(tiles: Sequence[TileFit], told: Told) -> Fit:
     return fit if tiles[0].signs_known else _step(fit, told)
 
 
-def refine_fit(fit: Fit, told: Told, rounds: int = _MOST_ROUNDS) -> Fit:
+def refine_fit(fit: Fit, told: Told, rounds: int) -> Fit:
     """Go on until a round moves the mark by a small part of its own uncertainty."""
-    for _ in range(rounds):
-        if fit.converged:
-            break
+    while not fit.converged and len(fit.trace) < min(rounds, told.rounds):
         before = fit
         fit = replace(fit, tiles=tuple(tile.with_hosts(fit.marks) for tile in fit.tiles))
         for _ in range(1 if fit.tiles[0].signs_known else _STEPS_PER_ROUND):
             fit = _step(fit, told)
         moved, size = distance(before.marks, fit.marks), distance(fit.marks, None)
-        information = sum(float(h.weights.sum()) for tile in fit.tiles for h in tile.hosts)
-        noise = len(fit.marks) * fit.stencil.size / np.sqrt(max(information, 1e-12))
-        settled = bool(before.trace) and moved < max(0.3 * noise, 1e-3 * size)
-        trace = (*before.trace, moved / max(size, noise))
-        fit = replace(fit, trace=trace, converged=bool(settled))
+        noise = len(fit.marks) * fit.stencil.size / np.sqrt(max(fit.information, 1e-12))
+        change = moved / max(size, noise)
+        settled = moved < max(0.3 * noise, 1e-3 * size) if told.tol is None else change < told.tol
+        fit = replace(fit, trace=(*before.trace, change), converged=bool(before.trace and settled))
     return fit
 
 

@@ -62,11 +62,11 @@ class Predictor:
         return [(TAPS[tap], row[:, None, :]) for tap, row in zip(used, per_column, strict=True)]
 
 
-def response_power(taps: Floats, period: Shape) -> Floats:
-    """A filter's squared gain at each frequency of a pattern with this period."""
+def response(taps: Floats, period: Shape) -> Array:
+    """A filter's complex gain at each frequency of a pattern with this period."""
     kernel = np.zeros(period)
-    np.add.at(kernel, tuple((np.array(TAPS) % period).T), taps)
-    return np.abs(np.fft.fft2(kernel)) ** 2
+    np.add.at(kernel, tuple((-np.array(TAPS) % period).T), taps)
+    return np.fft.fft2(kernel)
 
 
 def fit_predictor(

@@ -8,7 +8,7 @@ from scipy import fft
 
 from markleak.arrays import Floats
 from markleak.inference.picture.host import Host
-from markleak.inference.picture.predictor import response_power
+from markleak.inference.picture.predictor import response
 
 # An unmarked host may have a pattern this large, in levels of 255. Rounding in a codec does.
 HOST_PATTERN_SD = 0.02
@@ -57,18 +57,16 @@ def excess_log_odds(mean: float, count: float) -> float:
     return float(count * (mean - 1 - np.log(mean)))
 
 
-def tile_repetition(hosts: Sequence[Host]) -> Repetition:
+def tile_repetition(hosts: Sequence[Host], factors: Floats | None = None) -> Repetition:
+    """With `factors`, the pattern is sought with that amplitude in each block."""
     total, power, information = [], [], []
     for host in hosts:
         lines = fft.fft2(host.grid.split(host.scores(host.errors)), norm="ortho")
+        if factors is not None:
+            lines *= factors.reshape(-1, 1, 1)
         total.append(lines.sum(axis=0, dtype=np.complex128))
         power.append((lines.real**2 + lines.imag**2).sum(axis=0, dtype=np.float64))
-        information.append(
-            sum(
-                float(weights.sum())
-                / host.stencil.size
-                * response_power(group.taps, lines.shape[1:])
-                for group, _, weights in host.parts
-            )
-        )
+        gains = (np.abs(response(group.taps, host.stencil.block)) ** 2 for group in host.groups)
+        weights = (float(each.sum()) / host.stencil.size for _, _, each in host.parts)
+        information.append(sum(gain * weight for gain, weight in zip(gains, weights, strict=True)))
     return Repetition(np.array(total), np.array(power), np.array(information))

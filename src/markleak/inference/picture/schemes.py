@@ -26,10 +26,12 @@ _MOST_STRAY = 0.15
 
 @dataclass(frozen=True)
 class Told:
-    """What the attacker is told about the mark, besides its grid."""
+    """What the attacker is told about the mark besides its grid, and when a fit should stop."""
 
     scheme: Scheme | Literal["auto"] = "auto"
     key_sd: float | None = None
+    rounds: int = 12
+    tol: float | None = None
 
 
 @dataclass(frozen=True)
@@ -48,11 +50,11 @@ def systems(stencil: Stencil, sums: Sums, prior: MarkPrior) -> list[System]:
 def read_scheme(stencil: Stencil, sums: Sums, told: Told, *, may_flip: bool = True) -> Reading:
     """Fit centre and swing freely, and see which tie between them holds."""
     if told.scheme == "constant":
-        rough = MarkPrior(0, 0, _moment_sd(stencil, sums, 0))
+        rough = MarkPrior(0, 0, moment_sd(stencil, sums, 0))
         centres = [system.mark.centre for system in systems(stencil, sums, rough)]
         scale = _refined_sd(stencil, centres, sums.normal[:, 0], rough.centre_sd)
         return Reading("constant", MarkPrior(0, 0, told.key_sd or scale))
-    rough_sd = max(_moment_sd(stencil, sums, 0), _moment_sd(stencil, sums, 1))
+    rough_sd = max(moment_sd(stencil, sums, 0), moment_sd(stencil, sums, 1))
     free = [system.mark for system in systems(stencil, sums, MarkPrior(0, rough_sd, rough_sd))]
     ties = {"on-off": [1, -1], "auto": [1, 0, -1]}.get(told.scheme, [0])
     strays = {tie: _stray(stencil, sums, free, tie) for tie in ties if may_flip or tie >= 0}
@@ -80,7 +82,7 @@ def read_scheme(stencil: Stencil, sums: Sums, told: Told, *, may_flip: bool = Tr
     return replace(reading, prior=replace(reading.prior, swing_sd=swing_sd))
 
 
-def _moment_sd(stencil: Stencil, sums: Sums, part: int) -> float:
+def moment_sd(stencil: Stencil, sums: Sums, part: int) -> float:
     """A white pattern's deviation, from  E|b|² = tr N + sd²·|N|².  Never below the noise."""
     normal = sums.normal[:, 2 * part]
     trace, square = float(np.sum(normal @ stencil.identity)), float(np.sum(normal**2))

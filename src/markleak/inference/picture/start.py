@@ -18,16 +18,15 @@ def signs_along_mean(tiles: Sequence[Sequence[Host]]) -> list[Floats]:
 def signs_along_variance(tiles: Sequence[Sequence[Host]]) -> list[Floats]:
     """Any other mark shows only as the direction of greatest variance."""
     centred, clarity, _ = _centred(tiles)
-    return _by_tile(np.sign(centred @ leading_direction(centred * clarity)[0]), tiles)
+    return _by_tile(np.sign(centred @ leading_direction(centred * clarity)), tiles)
 
 
-def leading_direction(rows: Floats) -> tuple[Floats, float]:
-    """The first right singular vector up to scale, and its share of the rows' energy."""
+def leading_direction(rows: Floats) -> Floats:
+    """The first right singular vector, up to scale."""
     wide = rows.shape[1] > len(rows)
     gram = rows @ rows.T if wide else rows.T @ rows
-    values, vectors = linalg.eigh(gram, subset_by_index=(len(gram) - 1,) * 2)
-    share = float(values[0] / max(np.trace(gram), 1e-30))
-    return (vectors[:, 0] @ rows if wide else vectors[:, 0]), share
+    vector: Floats = linalg.eigh(gram, subset_by_index=(len(gram) - 1,) * 2)[1][:, 0]
+    return vector @ rows if wide else vector
 
 
 def _centred(tiles: Sequence[Sequence[Host]]) -> tuple[Floats, Floats, Floats]:

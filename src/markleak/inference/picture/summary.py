@@ -15,16 +15,30 @@ from markleak.inference.picture.repetition import Repetition, tile_repetition
 from markleak.inference.picture.sums import Sums, tile_sums
 from markleak.inference.picture.switching import Switching, tile_switching
 
+DECISIVE = Evidence.DECISIVE * np.log(10)
 # A narrowband swing is believed only if it is this plain, in nats for each block.
 _PLAIN = 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class Summary:
+    """
+    Attributes
+    ----------
+    keyed
+        Where the bits are known, the repetition of a pattern that follows them.
+    information
+        The sum of the samples' weights.
+
+    The properties are log likelihood ratios in nats, before the price of any search.
+    """
+
     sums: Sums
     repetition: Repetition
     switching: Switching
     redundancy: Redundancy
+    keyed: Repetition | None
+    information: float
 
     def __add__(self, other: "Summary") -> "Summary":
         return Summary(
@@ -32,36 +46,58 @@ class Summary:
             self.repetition + other.repetition,
             self.switching + other.switching,
             self.redundancy + other.redundancy,
+            self.keyed + other.keyed if self.keyed and other.keyed else None,
+            self.information + other.information,
         )
 
-    def evidence(self, search_cost: float) -> Evidence:
-        """`search_cost` is minus the log of the prior probability of this grid and channel."""
-        redundancy, switching = self.redundancy.factor, self.switching
-        pattern = self.repetition.log_odds(redundancy) - search_cost
-        # Choosing the swing to suit the data buys up to half a nat for each unknown.
-        fitting = min(self.sums.target[:, 0].size, self.sums.blocks) / 2
-        message = switching.broadband.against_any_peak / redundancy - fitting
+    @property
+    def repeats(self) -> float:
+        """For a pattern in the mean block."""
+        return self.repetition.log_odds(self.redundancy.of_centre)
+
+    @property
+    def two_peaks(self) -> float:
+        """For two states that can be told apart block by block."""
+        redundancy, switching = self.redundancy.of_swing, self.switching
+        if self.keyed is not None:
+            return self.keyed.log_odds(redundancy)
+        odds = switching.broadband.against_any_peak
         if not switching.coded:
-            plain = switching.whole.against_any_peak - _PLAIN * self.sums.blocks
-            message = max(message, plain / redundancy - fitting)
-            # The mean block was not chosen for its variance, so any excess along it counts.
-            message = max(message, min(pattern, switching.tied.against_no_swing / redundancy))
-        message -= search_cost
-        return Evidence(float(max(pattern, message) / np.log(10)), float(message / np.log(10)))
+            odds = max(odds, switching.whole.against_any_peak - _PLAIN * self.sums.blocks)
+        # Choosing the swing to suit the data buys up to half a nat for each unknown.
+        return odds / redundancy - min(self.sums.target[:, 0].size, self.sums.blocks) / 2
+
+    @property
+    def varies_along_mean(self) -> float:
+        """For on-off against constant. The mean was not chosen for its variance, so any counts."""
+        return self.switching.tied.against_no_swing / self.redundancy.of_swing
+
+    def evidence(self, search_cost: float, *, may_switch: bool = True) -> Evidence:
+        """`search_cost` is minus the log of the prior probability of this grid and channel."""
+        message = self.two_peaks if may_switch else 0.0
+        if may_switch and not self.switching.coded and self.keyed is None:
+            message = max(message, min(self.repeats, self.varies_along_mean))
+        odds = np.array([max(self.repeats, message), message]) - search_cost
+        return Evidence(*(odds / np.log(10)).tolist())
 
 
-def tile_summary(tile: TileFit, marks: Sequence[Mark], rate: float, share: float) -> Summary:
-    """`share` is this tile's share of the data that `marks` were fitted to."""
+def tile_summary(tile: TileFit, marks: Sequence[Mark], rate: float, fitted_to: float) -> Summary:
+    """`fitted_to` is the information of all the data that `marks` were fitted to."""
+    information = tile.information
+    share = information / max(fitted_to, information, 1e-30)
+    keyed = (
+        tile_repetition(tile.hosts, tile.signs - tile.signs.mean()) if tile.signs_known else None
+    )
     return Summary(
         tile_sums(tile.hosts, tile.signs, marks),
         tile_repetition(tile.hosts),
         tile_switching(tile.hosts, marks, tile.signs, rate, share),
         tile_redundancy(tile.hosts, marks, tile.signs, tile.origin),
+        keyed,
+        information,
     )
 
 
 def fit_summary(fit: Fit) -> Summary:
-    information = [sum(float(host.weights.sum()) for host in tile.hosts) for tile in fit.tiles]
-    shares = np.array(information) / max(sum(information), 1e-30)
-    pairs = zip(fit.tiles, shares, strict=True)
-    return reduce(add, (tile_summary(tile, fit.marks, fit.rate, share) for tile, share in pairs))
+    information = fit.information
+    return reduce(add, (tile_summary(tile, fit.marks, fit.rate, information) for tile in fit.tiles))

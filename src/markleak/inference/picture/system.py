@@ -13,6 +13,7 @@ from markleak.inference.picture.stencil import Stencil
 
 # Above this many unknowns, the banded factorisation is the quicker one.
 _MOST_DENSE = 600
+_DRAWS = 400
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class System:
         diagonal = factor.diagonal() if order is None else factor[0]
         return float(self._pull @ self._mean / 2 - np.log(diagonal).sum())
 
-    def solve(self, right: Floats) -> Floats:
+    def _solve(self, right: Floats) -> Floats:
         factor, order = self._factor
         if order is None:
             return np.asarray(linalg.cho_solve((factor, True), right, check_finite=False))
@@ -70,13 +71,24 @@ class System:
             np.einsum("a,aibj,b->ij", mix, inverse.reshape(2 * (len(mix), size)), mix)
         )
 
+    def sampled_variance(self, shares: tuple[float, float]) -> Floats:
+        """The diagonal of `covariance` to a few percent, for a system that is held in bands."""
+        factor, order = self._factor
+        # The seed is fixed because this is quadrature: the same sums must give the same answer.
+        shocks = np.random.default_rng(0).standard_normal((factor.shape[1], _DRAWS))
+        draws = np.empty_like(shocks)
+        draws[order] = linalg.lapack.dtbtrs(factor, shocks, uplo="L", trans="T")[0]
+        mix = np.array(shares) @ self.prior.loadings
+        patterns = np.tensordot(mix, draws.reshape(len(mix), self.stencil.size, _DRAWS), 1)
+        return np.asarray(np.mean(patterns**2, axis=1))
+
     @cached_property
     def _pull(self) -> Floats:
         return (self.prior.loadings.T @ self.target).ravel()
 
     @cached_property
     def _mean(self) -> Floats:
-        return self.solve(self._pull)
+        return self._solve(self._pull)
 
     @cached_property
     def _factor(self) -> tuple[Floats, Array | None]:

@@ -1,5 +1,6 @@
 """A bounded piece of a picture, as the model sees it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from markleak.arrays import Array, Floats
@@ -49,14 +50,14 @@ class Tile:
     def shape(self) -> Shape:
         return self.planes[0].samples.shape
 
-    def local(self, grid: Grid) -> Grid:
-        """The frame's grid, seen from this tile's corner."""
-        axes = zip(grid.offset, self.origin, grid.block, strict=True)
-        return Grid(grid.block, tuple((start - corner) % side for start, corner, side in axes))
-
     def aligned(self, grid: Grid) -> "Tile":
         """The part of this tile that lies in whole blocks of the frame's grid."""
-        local = self.local(grid)
+        local = grid.seen_from(self.origin)
         index = local.covered(self.shape)
         origin = (self.origin[0] + local.offset[0], self.origin[1] + local.offset[1])
         return Tile(tuple(plane.cut(index) for plane in self.planes), origin)
+
+
+def in_blocks(tiles: Sequence[Tile], grid: Grid) -> list[Tile]:
+    """The tiles cut down to whole blocks, without those that hold none."""
+    return [cut for cut in (tile.aligned(grid) for tile in tiles) if all(cut.shape)]

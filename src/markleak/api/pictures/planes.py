@@ -1,0 +1,100 @@
+"""From a frame's samples to the planes that the model reads: one channel, on one scale."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from markleak.api.pictures.shots import Shot
+from markleak.arrays import Array, Floats
+from markleak.channels import directions, readings
+from markleak.grid import Shape
+from markleak.inference.picture.tile import Plane, Tile
+from markleak.units import unit_ratio
+
+# Continuous samples have no rounding noise, but the model needs some floor under the variance.
+_LEAST_FLOOR = 0.02
+
+
+@dataclass(frozen=True)
+class Scale:
+    """
+    Attributes
+    ----------
+    full_scale
+        That of the first file, in whose sample units the others are given.
+    unit, step
+        The model's unit, and the spacing of the samples' values, in those units.
+    """
+
+    full_scale: float | None
+    unit: float
+    step: float
+
+    @classmethod
+    def of(cls, shots: Sequence[Shot], full_scale: float | None) -> "Scale":
+        ratios = [unit_ratio(shot.frame.full_scale, full_scale) for shot in shots]
+        step = max(shot.step * ratio for shot, ratio in zip(shots, ratios, strict=True))
+        spans = []
+        for shot, ratio in zip(shots, ratios, strict=True):
+            some = np.concatenate([plane[::3, ::3].ravel() for plane in _signal(shot)])
+            spans.append(ratio * (np.ptp(np.quantile(some, (0.001, 0.999))) or np.ptp(some)))
+        return cls(full_scale, float(max(step, max(spans) / 255) or 1), step)
+
+
+def tile_of(shot: Shot, channel: str, scale: Scale, origin: Shape) -> Tile:
+    used = shot.used(channel)
+    signal, layout = _signal(shot), shot.frame.layout
+    weights = readings(layout, len(signal), channel)
+    effects = weights * directions(layout, len(signal), channel)
+    if channel in ("red", "green", "blue"):
+        weights = _cleaned(signal, used[0])[None]
+    factor = unit_ratio(shot.frame.full_scale, scale.full_scale) / scale.unit
+    floor = max((shot.step * factor) ** 2 / 12, _LEAST_FLOOR)
+    alpha, known = shot.frame.alpha, shot.host is not None
+    planes = []
+    for weight, effect in zip(weights, effects, strict=True):
+        samples = sum(float(w) * plane for w, plane in zip(weight, signal, strict=True) if w)
+        assert isinstance(samples, np.ndarray)
+        # The model ignores the level of a host, and single precision is better spent elsewhere.
+        samples = ((samples if known else samples - samples[0, 0]) * factor).astype(np.float32)
+        clipped = _clipped(shot, effect, directions(layout, len(signal), channel).sum(axis=0))
+        visible = alpha > 0 if alpha is not None and alpha.shape == samples.shape else None
+        if known and clipped is not None:
+            visible, clipped = (clipped == 0) & (True if visible is None else visible), None
+        visible = None if visible is None or visible.all() else visible
+        planes.append(Plane(samples, floor, clipped, visible, known))
+    return Tile(tuple(planes), origin)
+
+
+def _signal(shot: Shot) -> list[Floats]:
+    """Each colour, less its host where that is known."""
+    colours = [colour.astype(np.float64) for colour in shot.frame.colours()]
+    if shot.host is None:
+        return colours
+    ratio = unit_ratio(shot.host.full_scale, shot.frame.full_scale)
+    return [mine - ratio * host for mine, host in zip(colours, shot.host.colours(), strict=True)]
+
+
+def _cleaned(colours: Sequence[Floats], marked: int) -> Floats:
+    """Weights that keep one colour, and take from it what the unmarked colours predict."""
+    detail = np.array([np.diff(np.diff(colour, axis=0), axis=1).ravel() for colour in colours])
+    others = [index for index in range(len(colours)) if index != marked]
+    weights = np.ones(len(colours))
+    gram = detail @ detail.T
+    weights[others] = -np.linalg.lstsq(gram[np.ix_(others, others)], gram[others, marked])[0]
+    return weights
+
+
+def _clipped(shot: Shot, effects: Floats, direction: Floats) -> Array | None:
+    """`effects` holds each colour's share of the mark, which a clipped colour does not show."""
+    if shot.ends is None:
+        return None
+    hidden: Array | float = 0.0
+    lean: Array | float = 0.0
+    for colour, effect, sign in zip(shot.frame.colours(), effects, np.sign(direction), strict=True):
+        if effect and (colour.min() <= shot.ends[0] or colour.max() >= shot.ends[1]):
+            end = (colour >= shot.ends[1]).astype(np.float32) - (colour <= shot.ends[0])
+            hidden = hidden + float(effect) * np.abs(end)
+            lean = lean + float(effect * sign) * end
+    return np.copysign(hidden, lean) if isinstance(hidden, np.ndarray) else None

@@ -1,0 +1,113 @@
+"""Where the grid starts, given the size of its blocks.
+
+Blocks of a grid that is only roughly right still carry most of one true block's bit. Regressing
+the surroundings on those bits shows the key, and its edges show where the true block lies.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy import fft
+
+from markleak.arrays import Floats
+from markleak.grid import Grid, Shape
+from markleak.inference.picture.predictor import response
+from markleak.inference.picture.start import leading_direction
+from markleak.inference.picture.whitened import Whitened
+
+# A host varies as much along one grid as another, so the origin stays unless clearly beaten.
+_CLEARLY = 1.1
+# A move must gain this many noise variances for each row and column of the block.
+_LEAST_GAIN = 2.0
+_MOST_MOVES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class _Guess:
+    """A grid, its weighted blocks as (rows, columns, d) for each view, and a direction in them."""
+
+    grid: Grid
+    blocks: list[Floats]
+    direction: Floats
+    power: Floats
+    excess: float
+
+
+def likely_offset(views: Sequence[Whitened], block: Shape, *, along_mean: bool = False) -> Shape:
+    """`along_mean` looks for a weak on-off mark, which switches along the mean block."""
+    halves = dict.fromkeys(product(*((0, side // 2) for side in block)))
+    guesses = [_guess(views, Grid(block, offset), along_mean) for offset in halves]
+    usable = [guess for guess in guesses if guess is not None]
+    if not usable:
+        return (0, 0)
+    guess: _Guess | None = max(
+        usable, key=lambda each: each.excess * (1 if any(each.grid.offset) else _CLEARLY)
+    )
+    offset: Shape = (0, 0)
+    for _ in range(_MOST_MOVES):
+        if guess is None:
+            break
+        offset = _best_rectangle(guess, views[0].taps)
+        if offset == guess.grid.offset:
+            break
+        guess = _guess(views, Grid(block, offset), along_mean)
+    return offset
+
+
+def _guess(views: Sequence[Whitened], grid: Grid, along_mean: bool) -> _Guess | None:
+    cut = [(grid.seen_from(view.origin), view) for view in views]
+    weights = np.concatenate([local.rows(view.weights) for local, view in cut])
+    if len(weights) < 4 or not weights.any():
+        return None
+    rows = weights * np.concatenate([local.rows(view.errors) for local, view in cut])
+    mean = rows.sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-12)
+    rows -= weights * mean
+    direction = mean if along_mean else leading_direction(rows)
+    direction = direction / max(float(np.linalg.norm(direction)), 1e-15)
+    power = np.einsum("ij,ij->j", rows, rows)
+    excess = float(np.sum((rows @ direction) ** 2) - power @ direction**2) / len(rows)
+    counts = [local.counts(view.errors.shape) for local, view in cut]
+    parts = np.split(rows, np.cumsum(np.prod(counts, axis=1))[:-1])
+    blocks = [part.reshape(*shape, grid.size) for part, shape in zip(parts, counts, strict=True)]
+    return _Guess(grid, blocks, direction, power, excess)
+
+
+def _best_rectangle(guess: _Guess, taps: Floats) -> Shape:
+    """The offset of the rectangle that holds most of the key. The origin wins a close call."""
+    block = guess.grid.block
+    energy = _surroundings(guess, taps) ** 2
+    noise = float(np.median(energy)) / 0.455
+    running = np.pad(energy.cumsum(axis=0).cumsum(axis=1), ((1, 0), (1, 0)))
+    running = running[block[0] :] - running[: -block[0]]
+    inside = running[:, block[1] :] - running[:, : -block[1]]
+    down, right = (
+        (np.arange(count) + start) % side
+        for count, start, side in zip(inside.shape, guess.grid.offset, block, strict=True)
+    )
+    inside += np.outer(down == 0, right == 0) * _LEAST_GAIN * sum(block) * noise
+    row, column = np.unravel_index(inside.argmax(), inside.shape)
+    return int(down[row]), int(right[column])
+
+
+def _surroundings(guess: _Guess, taps: Floats) -> Floats:
+    """The pattern that goes with the blocks' amplitudes, over three blocks each way."""
+    block = guess.grid.block
+    cells = np.zeros((9, guess.grid.size))
+    for blocks in guess.blocks:
+        amplitudes = np.pad(blocks @ guess.direction, 1)
+        rows, columns = blocks.shape[:2]
+        seen_from = [
+            amplitudes[down : down + rows, right : right + columns].ravel()
+            for down, right in product((2, 1, 0), repeat=2)
+        ]
+        cells += np.array(seen_from) @ blocks.reshape(rows * columns, guess.grid.size)
+    # Each sample is part of its own block's amplitude, which says nothing of the mark.
+    cells[4] -= guess.direction * guess.power
+    shape = (3 * block[0], 3 * block[1])
+    filtered = Grid.at_origin(block).join(cells, shape)
+    # Undo the prediction filter, which smears the key down and to the right.
+    gain = response(taps, shape)
+    inverse = gain.conj() / (np.abs(gain) ** 2 + 0.02 * float(taps @ taps))
+    return np.asarray(fft.ifft2(fft.fft2(filtered) * inverse).real)

@@ -1,0 +1,131 @@
+"""Block sizes worth a fit, from combs of lines in the whitened picture's spectrum.
+
+A pattern with period (h, w) puts lines at the frequencies (i/h, j/w). An antipodal mark cancels
+in that spectrum, but not in the spectra of products of neighbouring samples.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+from scipy.special import digamma, gammaln
+
+from markleak.arrays import Floats
+from markleak.grid import Shape
+from markleak.inference.picture.whitened import Whitened
+
+SIDES = range(4, 65)
+_LAGS = ((0, 1), (1, 0), (1, 1), (1, -1))
+# The spectrum is sampled this much finer than its lines are wide.
+_PADDING = 2
+# The background is taken as level over cells of this many frequencies each way.
+_CELL = 32
+_LEAST_SCORE = 8.0
+# A second block is tried too if it scores this share of the best.
+_CLOSE = 0.82
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """
+    Attributes
+    ----------
+    excess
+        For first and second moments, each frequency's amplitude over the background's, in noise
+        deviations. The columns stop at frequency ½.
+    size
+        The shape of the transform.
+    sides
+        The heights and the widths to be considered.
+    """
+
+    excess: Floats
+    size: Shape
+    sides: tuple[tuple[int, ...], ...]
+
+    def best(self) -> list[Shape]:
+        """By z-score, which a multiple of the block dilutes, and a divisor loses lines from."""
+        down = _combs(self.size[0], self.sides[0])
+        across = _combs(self.size[1], self.sides[1])[: self.excess.shape[2]]
+        counts = np.outer(down.sum(axis=0), across.sum(axis=0))
+        means = down.T @ self.excess @ across / counts
+        means -= np.median(means, axis=(1, 2), keepdims=True).clip(min=0)
+        scores = np.hypot(*means.clip(min=0)) * np.sqrt(counts)
+        places = np.unravel_index(np.argsort(-scores, axis=None)[:2], scores.shape)
+        return [
+            (self.sides[0][row], self.sides[1][column])
+            for row, column in zip(*places, strict=True)
+            if scores[row, column] >= max(_LEAST_SCORE, _CLOSE * scores.max())
+        ]
+
+    def without(self, block: Shape) -> "Spectra":
+        """The spectra less the rows and columns in which a block's lines and their skirts lie."""
+        far = [
+            np.abs((np.arange(count) * side / length + 0.5) % 1 - 0.5) * length / side > 3
+            for count, side, length in zip(self.excess.shape[1:], block, self.size, strict=True)
+        ]
+        return replace(self, excess=self.excess * np.outer(*far))
+
+
+def likely_blocks(views: Sequence[Whitened]) -> Iterator[list[Shape]]:
+    """The best blocks, and then the best of those whose lines the first does not explain."""
+    views = [view for view in views if view.origin == views[0].origin]
+    shape = tuple(np.max([view.errors.shape for view in views], axis=0).tolist())
+    sides = tuple(tuple(side for side in SIDES if 2 * side <= length) for length in shape)
+    if not all(sides):
+        return
+    moments = _moments(views, shape)
+    size = tuple(_PADDING * fft.next_fast_len(length, real=True) for length in shape)
+    spectra = Spectra(
+        np.array([_excess(moments[:1], size), _excess(moments[1:], size)]), size, sides
+    )
+    if first := spectra.best():
+        yield first
+        yield spectra.without(first[0]).best()[:1]
+
+
+def _moments(views: Sequence[Whitened], shape: Shape) -> Floats:
+    """The weighted errors and their products at each lag. The views add up in step."""
+    moments = np.zeros((1 + len(_LAGS), *shape), np.float32)
+    for view in views:
+        weighted = view.errors * view.weights
+        height, width = weighted.shape
+        moments[0, :height, :width] += weighted
+        for total, (down, right) in zip(moments[1:], _LAGS, strict=True):
+            there = weighted[down : height - 1 + down, 1 + right : width - 1 + right]
+            total[: height - 1, 1 : width - 1] += weighted[:-1, 1:-1] * there
+    return moments
+
+
+def _excess(pictures: Floats, size: Shape) -> Floats:
+    power = np.zeros((size[0], size[1] // 2 + 1), np.float32)
+    for picture in pictures:
+        scale = np.float32(max(float(picture.std()), 1e-15))
+        rows = fft.rfft((picture - picture.mean()) / scale, size[1], axis=1)
+        lines = fft.fft(rows, size[0], axis=0, overwrite_x=True)
+        power += lines.real**2 + lines.imag**2
+    # A geometric mean, because lines hardly move it.
+    logs = np.log(power + np.float32(1e-3))
+    for axis, count in enumerate(power.shape):
+        starts = np.linspace(0, count, max(1, count // _CELL) + 1).astype(int)
+        logs = np.add.reduceat(logs, starts[:-1], axis) / np.expand_dims(np.diff(starts), 1 - axis)
+    background = np.exp(logs - digamma(len(pictures)) + np.log(len(pictures))).astype(np.float32)
+    for axis, count in enumerate(power.shape):
+        starts = np.linspace(0, count, background.shape[axis] + 1).astype(int)
+        background = background.repeat(np.diff(starts), axis)
+    mean = np.exp(gammaln(len(pictures) + 0.5) - gammaln(len(pictures))) / np.sqrt(len(pictures))
+    return (np.sqrt(power / background) - np.float32(mean)) / np.float32(np.sqrt(1 - mean**2))
+
+
+@lru_cache(maxsize=8)
+def _combs(length: int, sides: tuple[int, ...]) -> Floats:
+    """For each side, which of `length` frequencies are its lines, as (length, sides).
+
+    Frequency zero is left out: stripes come from codecs and sensors far more often than from keys.
+    """
+    combs = np.zeros((length, len(sides)), np.float32)
+    for column, side in enumerate(sides):
+        combs[np.rint(np.arange(1, side) * length / side).astype(int), column] = 1
+    return combs

@@ -1,0 +1,77 @@
+"""The scheme, the key and its uncertainty, from the sums over all the data."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from markleak.arrays import Floats
+from markleak.inference.lattice import lattice_posterior
+from markleak.inference.picture.repetition import HOST_PATTERN_SD
+from markleak.inference.picture.schemes import KEY_SHARES, Told, read_scheme, systems
+from markleak.inference.picture.stencil import Stencil
+from markleak.inference.picture.summary import DECISIVE, Summary
+from markleak.inference.picture.system import System
+from markleak.words import Scheme
+
+# The weights are estimates, and the errors are not quite independent. On photographs the key's
+# squared errors come out this much larger than the model says.
+_OVERDISPERSION = 1.2
+# However much data there is, the model is not right to better than this share of the key.
+_MODEL_ERROR = 0.004
+# Nats for on-off against constant, where the verdict leaves the choice open.
+_LEANS = 3.0
+# Larger keys get their deviations from samples, since their covariance is too costly.
+_MOST_FOR_COVARIANCE = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Patterns as (planes, d). If `flip`, they go with the bits inverted."""
+
+    scheme: Scheme
+    key: Floats
+    key_zero: Floats
+    key_sd: Floats
+    flip: bool
+
+
+def key_posterior(
+    stencil: Stencil, summary: Summary, told: Told, search_cost: float, step: float
+) -> Posterior:
+    """`step` is the spacing of the samples, if the key may be a whole number of them, or 0."""
+    if told.scheme == "auto" and summary.two_peaks - search_cost < DECISIVE:
+        switches = summary.keyed is None and summary.varies_along_mean > _LEANS
+        told = replace(told, scheme="on-off" if switches else "constant")
+    reading = read_scheme(stencil, summary.sums, told, may_flip=summary.keyed is None)
+    sums, prior = summary.sums.flipped() if reading.flip else summary.sums, reading.prior
+    redundancy = summary.redundancy.of_centre
+    if reading.scheme in ("on-off", "antipodal"):
+        # The swing alone gives these keys, so a still scene's pattern can go into the centre.
+        noise = stencil.size * len(sums.target) / max(summary.information, 1e-12)
+        still = (redundancy - summary.redundancy.of_swing) * noise
+        if still > noise / 2 or stencil.size <= _MOST_FOR_COVARIANCE / 4:
+            variance = max(prior.centre_sd**2, still, HOST_PATTERN_SD**2)
+            prior = replace(prior, centre_sd=variance**0.5)
+        redundancy = summary.redundancy.of_swing
+    inflation = _OVERDISPERSION * redundancy
+    deflated = replace(sums, normal=sums.normal / inflation, target=sums.target / inflation)
+
+    ones, zeros = KEY_SHARES[reading.scheme]
+    solved = systems(stencil, deflated, prior)
+    key, key_sd = np.array([_pattern(system, ones, step) for system in solved]).swapaxes(0, 1)
+    if reading.scheme == "two-pattern":
+        key_zero = np.array([_pattern(system, zeros, step)[0] for system in solved])
+    else:
+        key_zero = -key if reading.scheme == "antipodal" else np.zeros_like(key)
+    return Posterior(reading.scheme, key, key_zero, key_sd, reading.flip)
+
+
+def _pattern(system: System, shares: tuple[float, float], step: float) -> tuple[Floats, Floats]:
+    mean = shares[0] * system.mark.centre + shares[1] * system.mark.swing
+    floor = _MODEL_ERROR**2 * float(np.mean(mean**2))
+    if len(mean) > _MOST_FOR_COVARIANCE:
+        return mean, np.sqrt(system.sampled_variance(shares) + floor)
+    covariance = system.covariance(shares) + floor * np.eye(len(mean))
+    if step and (whole := lattice_posterior(mean / step, covariance / step**2)):
+        return whole[0] * step, whole[1] * step
+    return mean, np.sqrt(covariance.diagonal())
