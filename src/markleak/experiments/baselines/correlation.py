@@ -56,7 +56,7 @@ def sized(direction: Floats, blocks: Floats) -> Floats:
     That settles a key's sign and scale without the truth, and shrinks a wrong direction towards
     zero. The direction's own level is dropped, because the host's brightness swamps it.
     """
-    direction, matrix = direction - direction.mean(), whitener(blocks)
+    direction, matrix = direction - float(direction.mean()), whitener(blocks)
     white = direction @ matrix
     if not white.any():
         return direction

@@ -81,23 +81,27 @@ def measure(
     for photograph, name, specimen in specimens(sources, chosen, seed, progress):
         case, began = chosen[name], time.process_time()
         estimate = markleak.attack(specimen.path, scheme=case.scheme if case.floating else "auto")
-        row = Row(
-            case=name,
-            photograph=photograph,
-            verdict=estimate.verdict,
-            scheme=estimate.scheme,
-            block=describe_shape(estimate.block),
-            offset=" ".join(map(str, estimate.offset)),
-            pattern_evidence=estimate.evidence.pattern,
-            message_evidence=estimate.evidence.message,
-            cpu_seconds=time.process_time() - began,
-        )
-        rows.append(row if specimen.secret is None else judged(row, estimate, specimen))
+        rows.append(judged(name, photograph, estimate, specimen, time.process_time() - began))
     return rows
 
 
-def judged(row: Row, estimate: Estimate, specimen: Specimen) -> Row:
-    """The row with its scores. A miss counts as a zero key and guessed bits, so it is not lost."""
+def judged(
+    case: str, photograph: str, estimate: Estimate, specimen: Specimen, seconds: float
+) -> Row:
+    """A miss counts as a zero key and guessed bits, so that no mean leaves it out."""
+    row = Row(
+        case=case,
+        photograph=photograph,
+        verdict=estimate.verdict,
+        scheme=estimate.scheme,
+        block=describe_shape(estimate.block),
+        offset=" ".join(map(str, estimate.offset)),
+        pattern_evidence=estimate.evidence.pattern,
+        message_evidence=estimate.evidence.message,
+        cpu_seconds=seconds,
+    )
+    if specimen.secret is None:
+        return row
     secret, found = specimen.truth, estimate.verdict != "none"
     score = markleak.score(estimate, secret)
     right_grid = found and (estimate.block, estimate.offset) == (secret.block, secret.offset)

@@ -85,13 +85,12 @@ def forecast(figures: Sequence[Figure], size: Size) -> list[Forecast]:
 
 
 def machine() -> dict[str, object]:
-    system = f"{platform.system()} {platform.machine()}"
-    libraries = {name: version(name) for name in ("numpy", "scipy", "scikit-learn")}
     return {
-        "system": system,
+        "system": f"{platform.system()} {platform.machine()}",
         "cores": os.cpu_count(),
         "python": platform.python_version(),
-    } | libraries
+        **{name: version(name) for name in ("numpy", "scipy", "scikit-learn")},
+    }
 
 
 class _Bench:
