@@ -9,7 +9,7 @@ import numpy as np
 from markleak.arrays import Array, Floats
 from markleak.estimate import Estimate, Evidence
 from markleak.inference.bare.evidence import weigh, weigh_known
-from markleak.inference.bare.keys import HostMean, States, has_one_level, solve_keys
+from markleak.inference.bare.keys import HostMean, States, mean_fits, solve_keys
 from markleak.inference.bare.mixture import Fit, Problem, fit_mixture
 from markleak.inference.bare.starts import first_guesses
 from markleak.inference.bare.survey import Survey
@@ -66,11 +66,7 @@ def run_adaptive(
         max_iter = settings.max_iter or _MAX_ITER
         fitted = partial(fit_mixture, known=known, max_iter=max_iter, tol=tol, progress=progress)
         fit = fitted(problem, scheme, guess)
-        if (
-            found
-            and problem.host_mean == "level"
-            and not has_one_level(fit.states, scheme, fit.counts)
-        ):
+        if found and not mean_fits(fit.states, scheme, fit.counts):
             fit = fitted(replace(problem, host_mean="free"), scheme, guess)
     return Estimate(
         key=fit.keys.patterns[1],

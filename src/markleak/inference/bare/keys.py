@@ -94,13 +94,13 @@ def solve_keys(states: States, scheme: Scheme, scale: float) -> Keys:
     )
 
 
-def has_one_level(states: States, scheme: Scheme, counts: Floats) -> bool:
+def mean_fits(states: States, scheme: Scheme, counts: Floats) -> bool:
     """Whether the blocks allow the host one level, given the weight of those in each state.
 
     Only a mix of the centres in which the key cancels can tell. A sky's gradient shows along a
     few axes and a sensor's pattern along all, so both the worst axis and their sum are tested.
     """
-    if scheme not in ("on-off", "antipodal"):
+    if states.host_mean != "level" or scheme not in ("on-off", "antipodal"):
         return True
     mix = np.array([1.0, 0.0] if scheme == "on-off" else [0.5, 0.5])
     mean, flat = states.host.whiten(mix @ states.centres), _flat(states.host)
