@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from operator import add
-from typing import Any, Generic, Protocol, Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 
 class Addable(Protocol):
@@ -33,7 +33,7 @@ class Shards(Protocol[Piece]):
 
 
 @dataclass(frozen=True)
-class InMemory(Generic[Piece]):
+class InMemory(Shards[Piece]):
     pieces: Sequence[Piece]
 
     def gather(self, work: Callable[[Piece], Result]) -> list[Result]:
@@ -47,7 +47,7 @@ class InMemory(Generic[Piece]):
 
 
 @dataclass(frozen=True)
-class Viewed(Generic[Piece]):
+class Viewed(Shards[Piece]):
     """Other shards, seen through a function that runs anew on every pass."""
 
     shards: Shards[Any]

@@ -1,9 +1,11 @@
 """Reaching a Dask cluster. Dask is imported only once a caller has asked for one."""
 
+import asyncio
 import re
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
 from markleak.api.executor import Executor, Local
@@ -25,7 +27,8 @@ def executor_for(client_or_address: object, progress: Progress = silent) -> Iter
     with connect(client_or_address) as client:
         from markleak.api.remote import Remote
 
-        yield Remote(client, progress)
+        with closing(Remote(client, progress)) as remote:
+            yield remote
 
 
 @contextmanager
@@ -54,9 +57,10 @@ def connect(client_or_address: object) -> Iterator[Any]:
                 f"a value of type {type(client_or_address).__name__} is not a cluster: give a "
                 f"distributed.Client or a scheduler's address, {_EXAMPLE}"
             )
-        _await_workers(client)
-        _check_versions(client)
-        yield client
+        with _explaining_failures(client):
+            _await_workers(client)
+            _check_versions(client)
+            yield client
 
 
 def _dial(address: str) -> Any:
@@ -68,11 +72,49 @@ def _dial(address: str) -> Any:
             f"{address!r} is not a scheduler's address: give a host and a port, {_EXAMPLE}"
         )
     try:
+        # On a thread, since a notebook's own already runs an event loop.
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(asyncio.run, _greet(address)).result()
         return Client(address, timeout=PATIENCE_SECONDS, set_as_default=False)
     except Exception as error:  # Whatever else listens on a port can answer with anything.
         raise InputError(
-            f"no Dask scheduler answers at {address}: check that it is running, and that this "
-            "is the address that it printed"
+            f"no Dask scheduler answers at {address}: check that it is running, that this is "
+            "the address that it printed, and that any TLS settings match its own"
+        ) from error
+
+
+async def _greet(address: str) -> None:
+    """A Client's own timeout does not cover a port that accepts and then says nothing."""
+    from distributed import Security, rpc
+
+    credentials = Security().get_connection_args("client")
+    async with asyncio.timeout(PATIENCE_SECONDS), rpc(address, connection_args=credentials) as peer:
+        kind = (await peer.identity())["type"]
+    if kind in ("Worker", "Nanny"):
+        raise ConnectionError(f"a {kind} answered")
+
+
+@contextmanager
+def _explaining_failures(client: Any) -> Iterator[None]:
+    from distributed import KilledWorker
+    from distributed.comm.core import CommClosedError
+
+    address = client.scheduler.address
+    try:
+        yield
+    except MarkleakError:
+        raise
+    except KilledWorker as error:
+        raise MarkleakError(
+            "one worker after another died on the same piece of work, perhaps for lack of "
+            "memory: see their logs, and give them more memory or fewer threads"
+        ) from error
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, CancelledError | CommClosedError):
+            raise
+        raise MarkleakError(
+            f"the scheduler at {address} stopped or cancelled the work: see its log, and run "
+            "the job again"
         ) from error
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial, reduce
 from operator import add
-from typing import IO, Any, Generic
+from typing import IO, Any
 
 import numpy as np
 
@@ -28,7 +28,7 @@ def taken_apart(piece: object) -> list[memoryview]:
     return [memoryview(outline), *(each.raw() for each in samples)]
 
 
-class Kept(Generic[Piece]):
+class Kept(Shards[Piece]):
     def __init__(self, pieces: Iterable[Piece]) -> None:
         self._fetchers: list[Callable[[], Piece]] = []
         self._size = 0
@@ -37,7 +37,7 @@ class Kept(Generic[Piece]):
             parts = taken_apart(piece)
             self._size += sum(map(len, parts))
             if self._size <= MEMORY_BYTES:
-                self._fetchers.append(partial(_itself, piece))
+                self._fetchers.append(partial(itself, piece))
                 continue
             try:
                 spool = spool or _Spool()
@@ -63,7 +63,7 @@ class Kept(Generic[Piece]):
         return (work(fetch()) for fetch in self._fetchers)
 
 
-def _itself(piece: Result) -> Result:
+def itself(piece: Result) -> Result:
     return piece
 
 

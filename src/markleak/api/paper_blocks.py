@@ -76,18 +76,15 @@ def _paired(source: Source, host: Source | None) -> Iterator[tuple[Frame, Frame 
                 f"{host.name} and {source.name} differ in their number of frames: give each "
                 "marked file its own host"
             )
-        if bare.planes[0].shape != frame.planes[0].shape:
-            ours, theirs = (describe_shape(each.planes[0].shape) for each in (frame, bare))
-            raise InputError(
-                f"{host.name} has {theirs} samples, but {source.name} has {ours}: give each "
-                "marked file its own host"
-            )
         yield frame, bare
 
 
 def _rows(source: Source, frame: Frame, host: Frame | None, cut: _Cut) -> Iterator[Rows]:
     with naming(source):
         visible = _visible(frame, cut)
+        if host is not None and plane_shape(host, cut.channel) != plane_shape(frame, cut.channel):
+            theirs, ours = (describe_shape(plane_shape(f, cut.channel)) for f in (host, frame))
+            raise InputError(f"it has {ours} samples and its host {theirs}: give its own host")
         host_bands = repeat(None) if host is None else bands(host, cut.grid, cut.channel)
         for band, bare in zip(bands(frame, cut.grid, cut.channel), host_bands, strict=False):
             blocks = flat(band.blocks)

@@ -5,18 +5,24 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
 from operator import attrgetter
 
 import numpy as np
 
 from markleak.api.executor import Executor, Local
 from markleak.api.paper_blocks import Rows, row_readers
-from markleak.api.streaming import Reader
-from markleak.arrays import Array, Seed
+from markleak.api.streaming import Reader, divided
+from markleak.arrays import Array, Bits, Seed
 from markleak.errors import InputError, MarkleakWarning
 from markleak.estimate import Estimate
-from markleak.inference.paper import Chain, Settings, chain_seeds, combine_chains, run_chain, run_vb
+from markleak.inference.paper import (
+    Chain,
+    Settings,
+    chain_seeds,
+    combine_chains,
+    run_chains,
+    run_vb,
+)
 from markleak.limits import check_block
 from markleak.media import Source
 from markleak.progress import Progress
@@ -40,8 +46,11 @@ def attack_with_paper(
     shape = (*found.block, 3) if found.channel == "rgb" else found.block
     with _about(name):
         check_block(shape, method)
+        if not found.n_blocks:
+            raise InputError("not one whole block fits: give more data or choose a smaller block")
+        bits = _known_bits(settings.known_bits, found)
     _warn_of_misfit(found, method)
-    settings = replace(settings, host_removed=hosts is not None)
+    settings = replace(settings, known_bits=bits, host_removed=hosts is not None)
 
     if method == "vb":
         data = _Data.read(row_readers(sources, hosts, found, executor.workers), executor)
@@ -51,12 +60,12 @@ def attack_with_paper(
     else:
         # Each worker holds all the blocks, cut as they are locally, so a seed gives one result.
         readers = row_readers(sources, hosts, found, workers=1)
-        groups = _divide(chain_seeds(rng, settings.chains), executor.workers)
+        groups = divided(chain_seeds(rng, settings.chains), executor.workers)
         ran = executor.spread([partial(_sample, name, readers, settings, each) for each in groups])
         fit = combine_chains([chain for chains, _ in ran for chain in chains])
         visible = ran[0][1]
 
-    bit_probability = np.full(len(visible), 0.5)
+    bit_probability = np.full(len(visible), 0.5) if bits is None else bits.astype(np.float64)
     bit_probability[visible] = fit.bit_probability
     return replace(
         fit,
@@ -86,12 +95,8 @@ class _Data:
 
     def adjust(self, settings: Settings) -> Settings:
         """Leave out the known bits of blocks that the model does not see."""
-        bits, n = settings.known_bits, len(self.visible)
-        if bits is None:
-            return settings
-        if len(bits) != n:
-            raise InputError(f"{len(bits):,} known bits for {n:,} blocks: give one for each block")
-        return replace(settings, known_bits=bits[self.visible])
+        bits = settings.known_bits
+        return settings if bits is None else replace(settings, known_bits=bits[self.visible])
 
 
 def _sample(
@@ -102,21 +107,19 @@ def _sample(
     progress: Progress,
 ) -> tuple[list[Chain], Array]:
     data = _Data.read(readers, Local(progress))
-    sweeps = settings.burn_in + settings.draws
-    chains: list[Chain] = []
-
-    def overall(stage: str, done: int, total: int | None) -> None:
-        progress(stage, len(chains) * sweeps + done, len(seeds) * sweeps)
-
     with _about(name):
-        for seed in seeds:
-            chains.append(run_chain(data.blocks, data.adjust(settings), seed, overall))
-    return chains, data.visible
+        return run_chains(data.blocks, data.adjust(settings), seeds, progress), data.visible
 
 
-def _divide(seeds: list[int], workers: int) -> list[list[int]]:
-    count = min(len(seeds), workers)
-    return [seeds[a:b] for a, b in pairwise(len(seeds) * i // count for i in range(count + 1))]
+def _known_bits(bits: Bits | None, found: Estimate) -> Bits | None:
+    if bits is None or len(bits) == found.n_blocks:
+        return bits
+    # Some embedders leave the last block of a recording unmarked.
+    if len(found.block) == 1 and len(bits) == found.n_blocks - 1:
+        return np.pad(bits, (0, 1))
+    raise InputError(
+        f"{len(bits):,} known bits do not fit {found.n_blocks:,} blocks: give one for each block"
+    )
 
 
 def _warn_of_misfit(found: Estimate, method: Method) -> None:

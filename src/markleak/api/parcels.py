@@ -46,11 +46,13 @@ class Outcome:
 class Parcel(cloudpickle.Pickler):  # type: ignore[misc]
     """A job as bytes, less the objects that `held` finds on the cluster, which it `needs`."""
 
-    def __init__(self, job: Callable[[], object], held: Callable[[object], Future | None]) -> None:
+    def __init__(
+        self, job: Callable[[], object], held: Callable[[object], "Future[Outcome] | None"]
+    ) -> None:
         file = io.BytesIO()
         super().__init__(file)
         self._held = held
-        self.needs: list[Future] = []
+        self.needs: list[Future[Outcome]] = []
         self.dump(job)
         self.contents = file.getvalue()
 
@@ -78,7 +80,7 @@ def perform(parcel: bytes, *needs: Outcome) -> Outcome:
     outcome = Outcome()
     before = _heard.set(outcome.notes)
     try:
-        # Unpacking imports the job's libraries, whose threads can only then be limited.
+        # First, so that libraries which the job imports install their warning filters for good.
         job = _Unpacker(parcel, needs).load()
         with _listening, one_core():
             outcome.value = job()

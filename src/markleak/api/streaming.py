@@ -1,22 +1,21 @@
 """Shards that are read from their files on demand, on this machine's cores."""
 
 import os
-import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import reduce
+from itertools import pairwise
 from operator import add
-from typing import Any, Generic, TypeAlias, TypeVar
-
-from threadpoolctl import ThreadpoolController
+from typing import TypeAlias, TypeVar
 
 from markleak.progress import Progress, silent
 from markleak.shards import Piece, Result, Shards, Sum, Viewed
+from markleak.threads import one_thread
 
 Item = TypeVar("Item")
 
@@ -51,13 +50,7 @@ class SharedSetting:
                 self._undo.close()
 
 
-@lru_cache(maxsize=1)
-def _libraries(modules_loaded: int) -> Any:
-    """Finding the BLAS libraries is slow, and only an import can bring another."""
-    return ThreadpoolController().select(user_api="blas")
-
-
-_one_blas_thread = SharedSetting(lambda: _libraries(len(sys.modules)).limit(limits=1))
+_one_blas_thread = SharedSetting(one_thread)
 
 
 @contextmanager
@@ -83,22 +76,35 @@ def threaded(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[
         yield from map(work, items)
         return
     threads = min(usable_cores(), _MOST_THREADS)
-    pending: deque[Future[Result]] = deque()
     with _one_blas_thread, ExitStack() as stack:
         pool = ThreadPoolExecutor(threads, thread_name_prefix="markleak")
         # After an error or Ctrl-C, nobody wants the results that are still to come.
         stack.callback(pool.shutdown, wait=False, cancel_futures=True)
-        for item in items:
-            pending.append(pool.submit(copy_context().run, _on_one_core, work, item))
-            if len(pending) > threads:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+        futures = (pool.submit(copy_context().run, _on_one_core, work, item) for item in items)
+        for future in ahead(futures, threads):
+            yield future.result()
 
 
 def _on_one_core(work: Callable[[Item], Result], item: Item) -> Result:
     with one_core():
         return work(item)
+
+
+def ahead(items: Iterable[Item], reach: int) -> Iterator[Item]:
+    """The same items, each handed out only once `reach` more have been drawn."""
+    drawn: deque[Item] = deque()
+    for item in items:
+        drawn.append(item)
+        if len(drawn) > reach:
+            yield drawn.popleft()
+    while drawn:
+        yield drawn.popleft()
+
+
+def divided(items: Sequence[Item], most: int) -> list[Sequence[Item]]:
+    """At most that many runs, in order and nearly equal in length."""
+    count = max(1, min(len(items), most))
+    return [items[a:b] for a, b in pairwise(len(items) * i // count for i in range(count + 1))]
 
 
 def pieces_of(readers: Sequence[Reader[Piece]], progress: Progress = silent) -> Iterator[Piece]:
@@ -110,7 +116,7 @@ def pieces_of(readers: Sequence[Reader[Piece]], progress: Progress = silent) -> 
 
 
 @dataclass(frozen=True)
-class Streamed(Generic[Piece]):
+class Streamed(Shards[Piece]):
     """Decodes every file once for each call, and keeps nothing."""
 
     readers: Sequence[Reader[Piece]]
