@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
-from scipy.signal import lfilter
 
 import markleak
 from markleak.api.cluster import executor_for
@@ -29,7 +28,9 @@ def scene(seed, shape=(96, 128)):
 
 
 def sound(seed, length):
-    noise = lfilter([1], [1, -1.6, 0.8], np.random.default_rng(seed).standard_normal(length))
+    """A ringing noise, of 16 bits."""
+    ring = 0.9 ** np.arange(60) * np.sin(0.45 * np.arange(1, 61))
+    noise = np.convolve(np.random.default_rng(seed).standard_normal(length), ring)[:length]
     return np.rint(3000 * noise / noise.std()).astype(np.int16)
 
 
