@@ -58,7 +58,6 @@ def test_any_form_of_a_photograph_is_read_as_the_same_grey(photograph, form):
     np.testing.assert_array_equal(read_grey(open_source(form(grey))), grey)
 
 
-@pytest.mark.filterwarnings("ignore::markleak.MarkleakWarning")
 def test_a_perfect_estimate_and_a_miss_are_both_scored(photograph, tmp_path):
     specimen = prepare(photograph, CASES["cropped-12-on-off"], 0, tmp_path)
     secret = specimen.truth

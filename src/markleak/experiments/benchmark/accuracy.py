@@ -11,7 +11,7 @@ import numpy as np
 import markleak
 from markleak.estimate import Estimate
 from markleak.experiments.benchmark.catalogue import CASES
-from markleak.experiments.benchmark.specimens import Specimen, specimens
+from markleak.experiments.benchmark.specimens import Specimen, specimens, unwarned
 from markleak.grid import describe_shape
 from markleak.marking.embedder import decibels
 from markleak.media import Source
@@ -80,8 +80,9 @@ def measure(
     chosen = {name: CASES[name] for name in cases}
     for photograph, name, specimen in specimens(sources, chosen, seed, progress):
         case, began = chosen[name], time.process_time()
-        estimate = markleak.attack(specimen.path, scheme=case.scheme if case.floating else "auto")
-        rows.append(judged(name, photograph, estimate, specimen, time.process_time() - began))
+        with unwarned():
+            found = markleak.attack(specimen.path, scheme=case.scheme if case.floating else "auto")
+        rows.append(judged(name, photograph, found, specimen, time.process_time() - began))
     return rows
 
 
@@ -119,6 +120,7 @@ def judged(
     )
 
 
+@unwarned()
 def _removal_gain(estimate: Estimate, specimen: Specimen) -> float:
     host = specimen.host.astype(np.float64)
     before = np.sum((specimen.received() - host) ** 2)

@@ -1,22 +1,22 @@
 """Every baseline beside markleak's methods, on the same marked files."""
 
 import time
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import nan
 from statistics import fmean
+from typing import cast
 
 import numpy as np
 
 import markleak
-from markleak.errors import MarkleakWarning
 from markleak.experiments.baselines import BASELINES, Guess
 from markleak.experiments.benchmark.catalogue import CONDITIONS
-from markleak.experiments.benchmark.specimens import GRID, Specimen, specimens
+from markleak.experiments.benchmark.specimens import GRID, Specimen, specimens, unwarned
 from markleak.media import Source
 from markleak.progress import Progress, silent
 from markleak.threads import one_thread
+from markleak.words import Method
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,7 @@ def compare(
     return results
 
 
+@unwarned()
 def run(method: str, specimen: Specimen, dwr: float | None, seed: int) -> Guess:
     """Every method is told the grid and the scheme, and the paper's two are told the DWR."""
     if method in BASELINES:
@@ -64,15 +65,8 @@ def run(method: str, specimen: Specimen, dwr: float | None, seed: int) -> Guess:
     if method == "decode":
         return Guess(np.empty(0), markleak.decode(specimen.path, specimen.truth))
     if method in ("vb", "gibbs"):
-        with warnings.catch_warnings():
-            # A chain that mixes poorly shows in its errors.
-            warnings.simplefilter("ignore", MarkleakWarning)
-            estimate = markleak.attack_blocks(
-                GRID.rows(specimen.received()),
-                method="vb" if method == "vb" else "gibbs",
-                dwr=dwr,
-                rng=seed,
-            )
+        blocks = GRID.rows(specimen.received())
+        estimate = markleak.attack_blocks(blocks, method=cast(Method, method), dwr=dwr, rng=seed)
     else:
         estimate = markleak.attack(
             specimen.path,

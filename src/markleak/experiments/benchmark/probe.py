@@ -7,7 +7,6 @@ import json
 import subprocess
 import sys
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -19,11 +18,11 @@ import numpy as np
 
 import markleak
 from markleak.arrays import Floats
-from markleak.errors import MarkleakError, MarkleakWarning
+from markleak.errors import MarkleakError
 from markleak.estimate import Estimate
 from markleak.experiments.baselines import Guess
 from markleak.experiments.benchmark.comparison import errors, run
-from markleak.experiments.benchmark.specimens import GRID, Specimen
+from markleak.experiments.benchmark.specimens import GRID, Specimen, unwarned
 from markleak.secret import Secret
 from markleak.threads import one_thread
 
@@ -110,13 +109,12 @@ def take(probe: Probe) -> Reading:
     return reading
 
 
+@unwarned()
 def _sweeps(blocks: Floats, method: str, count: int) -> Estimate:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MarkleakWarning)
-        if method == "vb":
-            return markleak.attack_blocks(blocks, method="vb", max_iter=count, tol=0)
-        half = count // 2
-        return markleak.attack_blocks(blocks, method="gibbs", draws=half, burn_in=half, rng=0)
+    if method == "vb":
+        return markleak.attack_blocks(blocks, method="vb", max_iter=count, tol=0)
+    half = count // 2
+    return markleak.attack_blocks(blocks, method="gibbs", draws=half, burn_in=half, rng=0)
 
 
 def race(

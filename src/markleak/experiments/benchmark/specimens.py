@@ -118,3 +118,11 @@ def save(samples: Array, stem: Path, jpeg: int | None = None) -> Path:
 def scratch_folder() -> Iterator[Path]:
     with TemporaryDirectory(prefix="markleak-") as folder:
         yield Path(folder)
+
+
+@contextmanager
+def unwarned() -> Iterator[None]:
+    """Drop an attack's advice on a lossy file or a poor chain: the scores show what it cost."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MarkleakWarning)
+        yield
