@@ -6,7 +6,7 @@ from math import nan
 
 import numpy as np
 
-from markleak.arrays import Bits
+from markleak.arrays import Array, Bits, Floats
 from markleak.estimate import Estimate, FileSpan
 from markleak.secret import Secret
 
@@ -24,15 +24,25 @@ def agreement(found: Bits, true: Bits, tries: int = 1) -> Agreement:
 
     The p-value is Fisher's exact one, so that guessing the commoner bit earns nothing.
     """
-    from scipy.stats import hypergeom
-
     count = min(len(found), len(true))
     if not count:
         return Agreement()
     found, true = found[:count], true[:count]
     both, ones, guessed = (int(np.count_nonzero(bits)) for bits in (found & true, true, found))
-    chance = float(hypergeom.sf(both - 1, count, ones, guessed))
+    chance = _chance_of_overlap(both, count, ones, guessed)
     return Agreement(float(np.mean(found != true)), count, min(1.0, tries * chance))
+
+
+def _chance_of_overlap(both: int, count: int, ones: int, guessed: int) -> float:
+    """The upper tail of the hypergeometric law. Importing scipy.stats would add a second."""
+    from scipy.special import gammaln
+
+    def log_choose(n: int, k: Array | int) -> Floats:
+        return np.asarray(gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1))
+
+    overlaps = np.arange(both, min(ones, guessed) + 1)
+    ways = log_choose(ones, overlaps) + log_choose(count - ones, guessed - overlaps)
+    return float(np.exp(ways - log_choose(count, guessed)).sum())
 
 
 def compare_bits(

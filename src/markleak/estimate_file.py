@@ -91,6 +91,10 @@ def _checked(estimate: Estimate) -> Estimate:
         raise InputError(f"its key has shape {key.shape}, but its block is {estimate.block}")
     if probability.ndim != 1 or not ((probability >= 0) & (probability <= 1)).all():
         raise InputError("bit_probability must be a list of numbers from 0 to 1")
+    if len(estimate.offset) != len(estimate.block):
+        raise InputError(f"the offset {estimate.offset} does not suit the block {estimate.block}")
+    if estimate.files and sum(span.n_blocks for span in estimate.files) != len(probability):
+        raise InputError("file_counts do not add up to the number of bits")
     if estimate.full_scale is not None and not 0 < estimate.full_scale < inf:
         raise InputError("full_scale must be a positive number")
     if "key" in estimate.draws and estimate.draws["key"].shape[2:] not in (key.shape, (key.size,)):

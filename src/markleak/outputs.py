@@ -57,7 +57,7 @@ def atomic_output(
     The file lies beside `path` and has its suffix. With `private`, only its owner can read it.
     """
     target = Path(path)
-    with all_or_none() as batch, _reported(target):
+    with _joined_batch() as batch, _reported(target):
         _check_target(target, force, ())
         temporary = batch.cleanup.enter_context(_temporary(target, private))
         yield temporary
@@ -88,14 +88,24 @@ _open_batch: ContextVar[_Batch | None] = ContextVar("batch", default=None)
 
 
 @contextmanager
-def all_or_none() -> Iterator[_Batch]:
+def all_or_none() -> Iterator[None]:
     """Hold back every `atomic_output` within the block, so that all appear at its end or none."""
-    if (outer := _open_batch.get()) is not None:
-        yield outer
+    with _joined_batch() as batch:
+        token = _open_batch.set(batch)
+        try:
+            yield
+        finally:
+            _open_batch.reset(token)
+
+
+@contextmanager
+def _joined_batch() -> Iterator[_Batch]:
+    """The batch that is open, or else a new one that is published when the block ends."""
+    if (batch := _open_batch.get()) is not None:
+        yield batch
         return
     with ExitStack() as cleanup:
         batch = _Batch(cleanup)
-        cleanup.callback(_open_batch.reset, _open_batch.set(batch))
         yield batch
         batch.publish()
 

@@ -127,7 +127,7 @@ def _score_key(estimate: Estimate, secret: Secret, symmetric: bool) -> Score:
         key_error=_norm(key - w) / _norm(w) if w.any() else nan,
         key_correlation=float(np.sum(key * w)) / (_norm(key) * _norm(w) or 1),
         key_zero_error=_norm(key_zero - w_zero) / _norm(w_zero) if w_zero.any() else nan,
-        coverage=float(inside.mean()),
+        coverage=float(inside.mean()) if key.any() else nan,
         exact=bool(np.array_equal(np.rint(key), w)),
         swapped=swapped,
         notes=notes,

@@ -137,6 +137,7 @@ class Secret:
         entries = {item.name: getattr(self, item.name) for item in fields(self)}
         del entries["scheme_inferred"]
         return entries | {
+            "block": self.block,
             "key_zero": self.key_zero if self.key_zero.any() else None,
             "scheme": None if self.scheme_inferred else self.scheme,
             "counts": self.counts or None,
@@ -164,6 +165,9 @@ class Secret:
     def _read(cls, archive: Archive) -> "Secret":
         key, bits = archive.array("key"), archive.array("bits")
         secret = cls.from_arrays(key, bits, archive.entries.get("key_zero"))
+        block = archive.shape("block") if "block" in archive else secret.block
+        if secret.block not in (block, block * 2):
+            raise InputError(f"its key has shape {key.shape}, but its block is {block}")
         found: dict[str, Any] = {n: archive.measure(n) for n in _MEASURES if n in archive}
         found |= {n: archive.shape(n) for n in ("offset", "counts") if n in archive}
         found |= {n: archive.text(n) for n in ("channel", "gain", "defence") if n in archive}

@@ -186,3 +186,5 @@ def _check_reuse(reused: Secret, choices: Choices) -> None:
         raise InputError("two-pattern needs a key_zero, and this key has none: use another scheme")
     if reused.gain != "none" and choices.gain == "none":
         raise InputError("the key is relative to each block's loudness: keep its gain")
+    if reused.gain == "none" != choices.gain and reused.dwr is not None:
+        raise InputError("the key is in sample units, not relative to loudness: leave out the gain")

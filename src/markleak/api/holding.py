@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -13,9 +12,8 @@ from markleak.arrays import Array, Floats
 from markleak.errors import InputError
 from markleak.estimate import Estimate
 from markleak.estimate_file import load_key
-from markleak.grid import Grid
-from markleak.marking.bands import Band, bands
-from markleak.marking.decoder import Correlation, correlate
+from markleak.marking.calibration import calibrated
+from markleak.marking.reader import Reader
 from markleak.media import Frame, Source, to_array
 from markleak.progress import Progress
 from markleak.secret import Secret
@@ -89,46 +87,16 @@ def only_array(frames: Iterator[Frame], source: Source, instead: str) -> Array:
     return to_array(first, source)
 
 
-@dataclass(frozen=True, eq=False)
-class Held:
-    """A key, with the bits or bit probabilities that it records for this file, if any."""
-
-    secret: Secret
-    recorded: Floats
-
-    @property
-    def grid(self) -> Grid:
-        return Grid(self.secret.block, self.secret.offset)
-
-    def too_small(self) -> InputError:
-        return InputError(
-            f"the key has shape {self.secret.key.shape}, and not one whole block of that shape "
-            "fits in the file: check that the key belongs to it"
-        )
-
-    def probability(self, band: Band, found: Correlation) -> tuple[Floats, bool]:
-        """The recorded bits if the band bears them out, else those just read; and which it was.
-
-        A file may share a key with the one that the bits describe, and carry another message.
-        """
-        if self.secret.scheme == "constant":
-            return np.full(band.count, float(found.strength > 0.5)), False
-        recorded, fresh = self.recorded[band.numbers], found.probability
-        if not found.bears_out(recorded):
-            return fresh, False
-        return np.concatenate([recorded, fresh[len(recorded) :]]), True
-
-
-def hold(key: Secret | Estimate, source: Source) -> Held:
+def as_reader(key: Secret | Estimate, source: Source) -> Reader:
     secret = as_secret(key)
     check_axes(secret, source)
-    if isinstance(key, Estimate):
-        return Held(secret, _recorded_for(key, source))
     if not (secret.key - secret.key_zero).any():
         raise InputError("the key adds nothing that tells one bit from the other: check its file")
-    if secret.scheme_inferred and secret.scheme == "on-off":
-        secret = _on_off_or_antipodal(secret, source)
-    return Held(secret, secret.bits.astype(np.float32))
+    if isinstance(key, Estimate):
+        return Reader(secret, _recorded_for(key, source))
+    if secret.scheme_inferred:
+        secret = calibrated(secret, next(source.frames()))
+    return Reader(secret, secret.bits.astype(np.float32))
 
 
 def _recorded_for(estimate: Estimate, source: Source) -> Floats:
@@ -140,18 +108,3 @@ def _recorded_for(estimate: Estimate, source: Source) -> Floats:
         if len(matches) == 1:
             return estimate.probabilities_by_file()[matches[0]]
     return np.empty(0)
-
-
-def _on_off_or_antipodal(secret: Secret, source: Source) -> Secret:
-    """A key and bits alone fit both schemes. Take antipodal where it reads clearly better."""
-    grid = Grid(secret.block, secret.offset)
-    band = next(bands(next(source.frames()), grid, secret.channel), None)
-    if band is None:
-        return secret
-    opposite = replace(secret, scheme="antipodal", key_zero=-secret.key)
-    shared = min(band.count, len(secret.bits))
-    on_off, antipodal = (
-        np.sum((correlate(band, each).position[:shared] > 0.5) != secret.bits[:shared])
-        for each in (secret, opposite)
-    )
-    return opposite if antipodal < 0.7 * on_off else secret

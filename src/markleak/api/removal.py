@@ -6,22 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from markleak.api.holding import (
-    NO_KEY,
-    Held,
-    KeyLike,
-    counted,
-    found_nothing,
-    hold,
-    naming,
-    only_array,
-    open_key,
-)
+from markleak.api import holding
+from markleak.api.holding import NO_KEY, KeyLike
 from markleak.archive import PathLike
 from markleak.arrays import Array
 from markleak.errors import InputError, MarkleakWarning
-from markleak.marking.bands import Band, count_blocks, rewrite
-from markleak.marking.decoder import correlate
+from markleak.marking.bands import Band, rewrite
+from markleak.marking.reader import Reader
 from markleak.marking.restoring import restore
 from markleak.media import Frame, open_source, write_frames
 from markleak.media.opening import Input
@@ -31,8 +22,19 @@ from markleak.progress import Progress, silent
 
 @dataclass
 class Removal:
-    """How many blocks a removal saw, took from the key's own record of bits, and changed."""
+    """What a removal did.
 
+    Attributes
+    ----------
+    mark_found
+        Whether the file showed the key's mark.
+    n_blocks, recorded_blocks
+        The whole blocks, and those whose bits were taken from the key's file instead of decoded.
+    changed_samples
+        Over all channels.
+    """
+
+    mark_found: bool = False
     n_blocks: int = 0
     recorded_blocks: int = 0
     changed_samples: int = 0
@@ -45,14 +47,14 @@ def remove(marked: Input, key: KeyLike) -> Array:
     bit's probability makes likely, which gives the least squared error. An estimate whose verdict
     is "none" holds no key: it gives an unchanged copy, with a warning.
     """
-    source, key = open_source(marked), open_key(key)
-    with naming(source):
-        if found_nothing(key):
+    source, key = open_source(marked), holding.open_key(key)
+    with holding.naming(source):
+        frames = source.frames()
+        if holding.found_nothing(key):
             warnings.warn(f"{NO_KEY}, so nothing was removed", MarkleakWarning, stacklevel=2)
-            frames = source.frames()
         else:
-            frames = _restored(source.frames(), hold(key, source), Removal())
-        return only_array(frames, source, "remove_file")
+            frames = _restored(frames, holding.as_reader(key, source), Removal())
+        return holding.only_array(frames, source, "remove_file")
 
 
 def remove_file(
@@ -61,17 +63,18 @@ def remove_file(
     """Like `remove`, but from file to file and frame by frame. Without a key it is an error."""
     source = open_source(marked)
     check_output(path, force=force, inputs=[source.path, key])
-    key, removal = open_key(key), Removal()
-    with naming(source):
-        if found_nothing(key):
+    key, removal = holding.open_key(key), Removal()
+    with holding.naming(source):
+        if holding.found_nothing(key):
             raise InputError(f"{NO_KEY}, so there is nothing to remove")
-        frames = _restored(counted(source, "Removing", progress), hold(key, source), removal)
-        write_frames(frames, path, source, force=force)
+        frames = holding.counted(source, "Removing", progress)
+        restored = _restored(frames, holding.as_reader(key, source), removal)
+        write_frames(restored, path, source, force=force)
     return removal
 
 
-def _restored(frames: Iterable[Frame], held: Held, removal: Removal) -> Iterator[Frame]:
-    secret = held.secret
+def _restored(frames: Iterable[Frame], reader: Reader, removal: Removal) -> Iterator[Frame]:
+    secret = reader.secret
     if secret.defence == "natural":
         raise InputError(
             "natural watermarking overwrites the sign of each block's projection, so not even "
@@ -79,21 +82,15 @@ def _restored(frames: Iterable[Frame], held: Held, removal: Removal) -> Iterator
         )
 
     def edit(band: Band) -> Frame:
-        probability, recorded = held.probability(band, correlate(band, secret))
-        restored = restore(band, secret, probability)
-        removal.recorded_blocks += recorded * band.count
+        restored = restore(band, secret, reader.read(band))
         for old, new in zip(band.frame.planes, restored.planes, strict=True):
             removal.changed_samples += int(np.count_nonzero(old != new))
         return restored
 
     for frame in frames:
-        yield rewrite(frame, held.grid, secret.channel, removal.n_blocks, edit)
-        removal.n_blocks += count_blocks(frame, held.grid, secret.channel)
-    if not removal.n_blocks:
-        raise held.too_small()
-    if not removal.changed_samples:
-        warnings.warn(
-            "removal changed no sample: this key's mark is not there, or not at this scale",
-            MarkleakWarning,
-            stacklevel=4,
-        )
+        yield rewrite(frame, reader.grid, secret.channel, reader.n_blocks, edit)
+    removal.mark_found = reader.conclude().mark_found
+    removal.n_blocks, removal.recorded_blocks = reader.n_blocks, reader.recorded_blocks
+    if not removal.mark_found:
+        note = "this key's mark was not found, so subtracting it may only have added noise"
+        warnings.warn(note, MarkleakWarning, stacklevel=4)

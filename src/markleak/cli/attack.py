@@ -46,9 +46,10 @@ _METHODS_OF = {
 )
 @click.option(
     "--offset",
-    type=values.Sizes("offset", least=0),
-    metavar="ROW,COLUMN|SAMPLE",
-    help="Where the first whole block starts, if you know.",
+    type=values.Sizes("offset", least=0, auto=True),
+    default="auto",
+    metavar="auto|3,5|100",
+    help="The row and column, or the sample, where the first whole block starts.",
 )
 @click.option(
     "--scheme", type=click.Choice(("auto", *SCHEMES)), default="auto", help="What a bit adds."
@@ -144,8 +145,7 @@ def command(
         if report:
             from markleak.report.attack_page import write_attack_page
 
-            secret = secrets[0] if secrets else None
-            write_attack_page(report, estimate, sources, secret=secret, force=force)
+            write_attack_page(report, estimate, sources, secret=secrets or None, force=force)
     if as_json:
         terminal.print_json(findings.as_json(estimate, scores) | outputs)
     else:

@@ -1,6 +1,6 @@
 """The key holder's decoder: whitened correlation, with the threshold midway."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,10 +18,14 @@ _BURNT_SHARE = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Correlation:
-    """Where each block lies between key_zero, at 0, and key, at 1, and how sure that is."""
+    """Where each block lies between key_zero, at 0, and key, at 1, and how sure that is.
+
+    `evidence` is the log likelihood ratio of this key's mark, with unknown bits, against no mark.
+    """
 
     position: Floats
     precision: Floats
+    evidence: float = 0.0
 
     @property
     def probability(self) -> Floats:
@@ -47,12 +51,16 @@ class Correlation:
         return bool(follows > 0.5 * contrast @ contrast)
 
 
-def correlate(band: Band, secret: Secret) -> Correlation:
-    """Read the blocks of one band, with a host model that is fitted to them."""
+def correlate(band: Band, secret: Secret, *, refine: bool = True) -> Correlation:
+    """Read the blocks of one band, with a host model that is fitted to them.
+
+    To `refine` is to fit a fuller model, which takes the key's mark to be there at its full size.
+    """
     if secret.defence == "natural":
         z = rules.projections(secret, band.blocks)
         typical = float(np.median(np.abs(z))) or 1.0
         return Correlation(0.5 + z / (2 * typical), np.full(band.count, 8.0))
+    rejects = secret.defence == "improved"
     secret, blocks = rules.without_rejection(secret, band.blocks)
     unit = unit_ratio(secret.full_scale, band.full_scale)
     one, zero = (
@@ -64,23 +72,45 @@ def correlate(band: Band, secret: Secret) -> Correlation:
     if not floor:
         return Correlation(np.full(band.count, 0.5), np.zeros(band.count))
 
-    found = _project(whitening.by_prediction(blocks, floor), blocks, one, zero)
-    if len(band.block) == 2 and band.count >= _BLOCKS_PER_SAMPLE * secret.key.size:
-        for _ in range(_ROUNDS):
+    found, unmarked = _project(whitening.by_prediction(blocks, floor), blocks, one, zero)
+    # Taken before refining, which can split even an unmarked host in two. Undoing a rejection
+    # would do the same.
+    evidence = 0.0 if rejects else _evidence(found, unmarked, secret.scheme == "constant")
+    if refine and len(band.block) == 2 and band.count >= _BLOCKS_PER_SAMPLE * secret.key.size:
+        for _round in range(_ROUNDS):
             whiten = whitening.by_covariance(blocks, found.position > 0.5, floor)
-            found = _project(whiten, blocks, one, zero)
-    return found
+            found, _ = _project(whiten, blocks, one, zero)
+    return replace(found, evidence=evidence)
 
 
-def _project(whiten: whitening.Whitener, blocks: Floats, one: Floats, zero: Floats) -> Correlation:
-    """t = ⟨W(y − w₀), W(w − w₀)⟩ / ‖W(w − w₀)‖², with each block's own noise level."""
-    rows, step = whiten(blocks - zero), whiten(one - zero)
+def _evidence(found: Correlation, unmarked: Floats, constant: bool) -> float:
+    """Errors get heavy tails and twice their variance, so that a host's outliers prove nothing."""
+
+    def likelihood(centre: Floats | float) -> Floats:
+        return (1 + (found.position - centre) ** 2 * found.precision / 16) ** -4.5
+
+    marked = likelihood(1) if constant else (likelihood(0) + likelihood(1)) / 2
+    return float(np.log(marked / likelihood(unmarked)).sum())
+
+
+def _project(
+    whiten: whitening.Whitener, blocks: Floats, one: Floats, zero: Floats
+) -> tuple[Correlation, Floats]:
+    """t = ⟨W(y − w₀), W(w − w₀)⟩ / ‖W(w − w₀)‖², with each block's own noise level.
+
+    Also returns the t that a block with no mark would have.
+    """
+    origin, step = whiten(zero), whiten(one - zero)
+    rows = whiten(blocks) - origin
     energy = np.broadcast_to(np.vecdot(step, step), len(rows))
-    position = np.divide(np.vecdot(rows, step), energy, np.full(len(rows), 0.5), where=energy > 0)
+    position, unmarked = (
+        np.divide(np.vecdot(each, step), energy, np.full(len(rows), 0.5), where=energy > 0)
+        for each in (rows, -origin)
+    )
     rest = rows - position[:, None] * step
     # The host has unit variance on average, and no block is trusted to be far quieter.
     noise = np.maximum(np.vecdot(rest, rest) / max(1, rows.shape[1] - 1), 1e-3)
-    return Correlation(position, energy / noise)
+    return Correlation(position, energy / noise), unmarked
 
 
 def _centred(blocks: Floats, band: Band) -> Floats:

@@ -88,4 +88,4 @@ def _strength_for(distortion: Callable[[float], float], budget: float) -> float:
         if abs(excess) < 1e-3:
             return middle
         low, high = (middle, high) if excess < 0 else (low, middle)
-    return high
+    return min(high, low or high, key=lambda strength: abs(distortion(strength) - budget))

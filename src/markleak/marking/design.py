@@ -123,6 +123,10 @@ def _draw(choices: Choices, host: Survey, random: np.random.Generator) -> tuple[
 def _refuse_if_lost(key: Floats, host: Survey, *, reused: bool) -> None:
     """Refuse a key of which rounding leaves less than a quarter of the variance."""
     if np.rint(key).var() > key.var() / 4:
+        left = np.count_nonzero(np.rint(key))
+        if not reused and left < key.size / 8:
+            note = f"rounding to whole numbers leaves only {left} of the key's {key.size} samples"
+            warnings.warn(f"{note}: a lower DWR keeps more", MarkleakWarning, stacklevel=2)
         return
     remedy = "use a stronger key"
     if not reused:

@@ -1,0 +1,189 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from marking_samples import estimate_of, recording, squared_error, swapped
+from scipy.stats import norm
+
+from markleak import InputError, MarkleakWarning, Secret, decode, embed, remove
+from markleak.api.decoding import read
+from markleak.estimate import FileSpan
+from markleak.grid import Grid
+from markleak.marking import bands
+from markleak.words import SCHEMES
+
+
+@pytest.fixture(scope="module")
+def host(camera):
+    """Kept from the ends of the range, so that removal can be exact."""
+    return camera[::2, ::2] // 4 * 3 + 32
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_secret_reads_its_bits_and_restores_the_host(host, scheme):
+    marked, secret = embed(host, dwr=18, scheme=scheme, rng=0)
+    assert np.mean(decode(marked, secret) != secret.bits) < 0.03
+    np.testing.assert_array_equal(remove(marked, secret), host, strict=True)
+
+
+def test_a_secrets_own_bits_never_leak_into_decoding(host):
+    marked, secret = embed(host, dwr=36, rng=0)
+    bits = decode(marked, secret)
+    assert 0.03 < np.mean(bits != secret.bits) < 0.4
+    np.testing.assert_array_equal(bits, decode(marked, replace(secret, bits=1 - secret.bits)))
+
+
+def test_the_decoder_is_as_good_as_theory_allows_on_a_gaussian_host():
+    rng = np.random.default_rng(0)
+    mixing = np.eye(16) + 0.5 * rng.standard_normal((16, 16)) / 4
+    rows = rng.standard_normal((128 * 128, 16)) @ mixing.T
+    host = rows.reshape(128, 128, 4, 4).swapaxes(1, 2).reshape(512, 512)
+    marked, secret = embed(host, dwr=3, block=4, rng=1)
+
+    centring = np.eye(16) - 1 / 16
+    covariance, key = centring @ mixing @ mixing.T @ centring, centring @ secret.key.ravel()
+    least = norm.sf(np.sqrt(key @ np.linalg.pinv(covariance, 1e-10) @ key) / 2)
+    assert 0.01 < least < 0.2
+    assert np.mean(decode(marked, secret) != secret.bits) == pytest.approx(least, rel=0.12)
+
+
+@pytest.mark.parametrize("share", [0.05, 0.95])
+def test_the_threshold_holds_when_bits_are_unbalanced(host, share):
+    bits = np.random.default_rng(0).random(1024) < share
+    marked, secret = embed(host, dwr=18, bits=bits, rng=0)
+    assert np.mean(decode(marked, secret) != bits) < 0.04
+
+
+def test_burnt_out_blocks_are_read_and_restored(camera):
+    host = np.minimum(camera[::2, ::2] * 1.6, 255).astype(np.uint8)
+    assert np.mean(host == 255) > 0.3
+    marked, secret = embed(host, dwr=26, rng=0)
+    burnt = (Grid.at_origin((8, 8)).rows(host) == 255).all(axis=1)
+    np.testing.assert_array_equal(decode(marked, secret)[burnt], secret.bits[burnt])
+    assert squared_error(remove(marked, secret), host) < 0.05 * squared_error(marked, host)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_mark_is_found_only_where_it_is(host, scheme):
+    marked, secret = embed(host, scheme=scheme, rng=0)
+    assert read(marked, secret).mark_found
+    assert read(embed(host.T, key=secret, rng=1)[0], secret).mark_found
+    for other in (host, embed(host, scheme=scheme, rng=2)[0], np.full_like(host, 128)):
+        assert not read(other, secret).mark_found
+
+
+def test_removing_a_mark_that_is_not_there_warns(host):
+    _, secret = embed(host, rng=0)
+    with pytest.warns(MarkleakWarning, match="mark was not found"):
+        remove(host, secret)
+
+
+def test_a_key_per_block_is_followed_from_band_to_band(host, monkeypatch):
+    marked, secret = embed(host, dwr=18, defence="key-per-block", rng=0)
+    monkeypatch.setattr(bands, "_BAND_SAMPLES", 20_000)
+    np.testing.assert_array_equal(remove(marked, secret), host)
+
+
+def test_another_message_under_the_same_key_is_decoded_before_removal(host, monkeypatch):
+    monkeypatch.setattr(bands, "_BAND_SAMPLES", 20_000)
+    _, secret = embed(host, dwr=18, rng=0)
+    marked, other = embed(host, key=secret, rng=1)
+    for key in (secret, estimate_of(secret)):
+        assert np.mean(decode(marked, key) != other.bits) < 0.04
+        assert squared_error(remove(marked, key), host) < 0.1 * squared_error(marked, host)
+
+
+@pytest.mark.parametrize("scheme", ["antipodal", "two-pattern"])
+def test_an_estimate_with_its_labels_exchanged_still_removes_the_mark(host, scheme):
+    marked, secret = embed(host, dwr=18, scheme=scheme, rng=0)
+    estimate = estimate_of(secret, **swapped(estimate_of(secret)))
+    np.testing.assert_array_equal(remove(marked, estimate), host)
+    np.testing.assert_array_equal(decode(marked, estimate), 1 - secret.bits)
+
+
+def test_a_doubtful_bit_loses_that_share_of_the_key(host):
+    marked, secret = embed(host / 1.0, dwr=18, rng=0)
+    probability = np.r_[0.25, secret.bits[1:]]
+    restored = remove(marked, estimate_of(secret, bit_probability=probability))
+    np.testing.assert_allclose((marked - restored)[:8, :8], 0.25 * secret.key)
+
+
+def test_an_estimates_offset_is_followed(host):
+    marked, secret = embed(host, dwr=18, rng=0)
+    bits = secret.bits.reshape(32, 32)[1:, 1:].ravel()
+    estimate = estimate_of(secret, offset=(5, 3), bit_probability=1.0 * bits, files=())
+    restored = remove(marked[3:, 5:], estimate)
+    np.testing.assert_array_equal(restored[5:, 3:], host[8:, 8:])
+    np.testing.assert_array_equal(restored[:5], marked[3:8, 5:])
+
+
+@pytest.mark.parametrize(
+    "convert", [lambda x: x.astype(np.uint16) * 257, lambda x: x / 255, lambda x: x / 1.0]
+)
+def test_a_key_follows_the_file_to_another_depth(host, convert):
+    marked, secret = embed(host, dwr=18, rng=0)
+    np.testing.assert_array_equal(decode(convert(marked), secret), decode(marked, secret))
+    np.testing.assert_allclose(remove(convert(marked), secret), convert(host))
+
+
+def test_a_pooled_estimate_gives_each_file_its_own_bits(host, tmp_path):
+    first, secret = embed(host, dwr=33, rng=0)
+    second, other = embed(host[:128], key=secret, rng=1)
+    spans = (FileSpan("old/a.npy", secret.counts), FileSpan("old/b.npy", other.counts))
+    pooled = 1.0 * np.r_[secret.bits, other.bits]
+    estimate = estimate_of(secret, files=spans, bit_probability=pooled)
+    for name, marked, truth in (("a.npy", first, secret), ("b.npy", second, other)):
+        np.save(tmp_path / name, marked)
+        np.testing.assert_array_equal(decode(tmp_path / name, estimate), truth.bits)
+        assert (decode(marked, estimate) != truth.bits).any(), "a nameless array is decoded afresh"
+
+
+def test_an_estimate_that_found_nothing_is_no_key(host):
+    marked, secret = embed(host, rng=0)
+    nothing = estimate_of(secret, verdict="none")
+    with pytest.warns(MarkleakWarning, match="found no key"):
+        assert not decode(marked, nothing).any()
+    with pytest.warns(MarkleakWarning, match="found no key"):
+        np.testing.assert_array_equal(remove(marked, nothing), marked)
+    with pytest.raises(InputError, match="found no key"):
+        embed(host, key=nothing)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_bare_key_and_bits_are_enough_for_each_scheme(host, scheme):
+    marked, secret = embed(host, dwr=18, scheme=scheme, rng=0)
+    key_zero = secret.key_zero if scheme == "two-pattern" else None
+    own = Secret.from_arrays(secret.key, secret.bits, key_zero)
+    np.testing.assert_array_equal(remove(marked, own), host)
+    elsewhere, other = embed(host, key=secret, rng=1)
+    np.testing.assert_array_equal(decode(elsewhere, own), decode(elsewhere, other))
+
+
+def test_a_bare_key_is_fitted_to_the_embedders_strength_and_gain():
+    host, rng = recording().reshape(-1, 512), np.random.default_rng(0)
+    key, bits = rng.uniform(-0.5, 0.5, 512), rng.integers(0, 2, len(host) - 1)
+    signs = np.r_[2 * bits - 1, 0]
+    added = 0.03 * np.outer(signs * np.abs(host).max(axis=1), key)
+    marked, host = np.rint(host + added).astype(np.int16).ravel(), host.ravel()
+
+    with pytest.warns(MarkleakWarning, match=r"scaled by 0\.0[23]\d* times each block's peak"):
+        reading = read(marked, Secret.from_arrays(key, bits))
+    np.testing.assert_array_equal(reading.bits[:-1], bits)
+    assert squared_error(remove(marked, reading.secret), host) < 0.1 * squared_error(marked, host)
+
+
+@pytest.mark.parametrize("use", [decode, remove])
+@pytest.mark.parametrize(
+    ("key", "cause"),
+    [
+        (np.arange(64), "wrong shape for image"),
+        (np.eye(300), "not one whole block"),
+        (np.eye(7), "1296 blocks, but it comes with 1024 bits"),
+        (np.zeros((8, 8)), "adds nothing"),
+        (np.ones((8, 8, 3)), "no channel 'rgb'"),
+    ],
+)
+def test_a_key_that_cannot_belong_to_the_file_is_refused(host, use, key, cause):
+    marked, secret = embed(host, rng=0)
+    with pytest.raises(InputError, match=cause):
+        use(marked, Secret.from_arrays(key, secret.bits))
