@@ -45,6 +45,13 @@ def test_every_channel_is_read_and_restored(camera, channel):
     np.testing.assert_array_equal(remove(marked, secret), host)
 
 
+@pytest.mark.parametrize("channel", ["luma", "cr", "rgb"])
+def test_saturated_colours_are_read_though_each_clips_half_of_the_key(channel):
+    patches = np.random.default_rng(5).choice(np.uint8([0, 255]), (4, 4, 3))
+    host = patches.repeat(32, axis=0).repeat(32, axis=1)
+    assert errors(*embed(host, channel=channel, rng=0)) == 0
+
+
 @pytest.mark.parametrize("colours", [1, 3])
 def test_alpha_and_sixteen_bits_are_kept(camera, tmp_path, colours):
     alpha = np.tile(np.arange(256, dtype=np.uint8), (256, 1))

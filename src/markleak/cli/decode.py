@@ -40,7 +40,9 @@ def command(marked: Path, key: Path, as_json: bool) -> None:
     if reading.mark_found:
         terminal.say(f"{marked} carries this key's mark.", bold=True)
     else:
-        terminal.say(f"This key's mark was not found in {marked}: the bits are noise.", bold=True)
+        terminal.say(
+            f"This key's mark was not found in {marked}: do not trust the bits.", bold=True
+        )
     differing = f"{percent(stored.error_rate)} of {stored.count:,} bits differ"
     terminal.print_facts(
         [

@@ -7,7 +7,7 @@ from math import prod
 
 import numpy as np
 
-from markleak.arrays import Floats
+from markleak.arrays import Array, Floats
 from markleak.channels import directions, readings
 from markleak.grid import Grid, Shape
 from markleak.media.frame import Frame
@@ -121,7 +121,7 @@ def count_blocks(frame: Frame, grid: Grid, channel: str) -> int:
     return prod(grid.counts(plane_shape(frame, channel)))
 
 
-def per_block(values: Floats, like: Floats) -> Floats:
+def per_block(values: Array, like: Floats) -> Floats:
     """One value for each block, shaped to multiply the blocks `like`."""
     return values.reshape(-1, *(1,) * (like.ndim - 1))
 

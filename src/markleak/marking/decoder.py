@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from markleak.arrays import Floats
+from markleak.channels import directions, readings
+from markleak.grid import Grid
 from markleak.marking import rules, whitening
-from markleak.marking.bands import Band
+from markleak.marking.bands import Band, per_block
 from markleak.secret import Secret
 from markleak.units import unit_ratio
 
@@ -120,15 +122,24 @@ def _centred(blocks: Floats, band: Band) -> Floats:
 
 
 def _after_clipping(band: Band, pattern: Floats) -> Floats:
-    """In a burnt-out or black block, only the part of a pattern that points inward is left."""
-    frame = band.frame
-    if frame.limits is None or (band.channel in ("cb", "cr") and frame.layout != "yuv"):
+    """Where a block's colour is burnt out or black, only a change that points inward is left."""
+    frame, grid = band.frame, Grid.at_origin(band.block)
+    if frame.limits is None:
         return pattern
-    for limit, inward in zip(frame.limits, (np.maximum, np.minimum), strict=True):
-        share = (np.abs(band.blocks - limit) < 0.01).mean(axis=_sample_axes(band), keepdims=True)
-        if (share > _BURNT_SHARE).any():
-            pattern = np.where(share > _BURNT_SHARE, inward(pattern, 0), pattern)
-    return pattern
+    # Black ink makes room for a mark in the darkest colours.
+    ends = [(frame.limits[1], -1), (frame.limits[0], 1)][: 1 if frame.layout == "cmyk" else 2]
+    colours = frame.colours()
+    adds, reads = (
+        each(frame.layout, len(colours), band.channel) for each in (directions, readings)
+    )
+    left = pattern
+    for colour, add, read in zip(colours, adds.T, reads.T, strict=True):
+        for limit, inward in ends if add.any() else ():
+            burnt = grid.rows(colour == limit).mean(axis=1) > _BURNT_SHARE
+            if burnt.any():
+                lost = inward * np.minimum(inward * add * pattern, 0)
+                left = left - per_block(burnt, pattern) * read * lost
+    return left
 
 
 def _sample_axes(band: Band) -> tuple[int, ...]:
