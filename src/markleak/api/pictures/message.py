@@ -42,7 +42,7 @@ class Message:
         return sum(map(prod, self.counts(grid, channel)))
 
     def signs(self, grid: Grid, channel: str) -> dict[tuple[int, int], Floats] | None:
-        """Each frame's signs by (file, number), or None if the grid has another number of blocks."""
+        """Each frame's signs by (file, number), or None if the bits do not fit the grid."""
         if self.blocks(grid, channel) != len(self.bits):
             return None
         counts = self.counts(grid, channel)

@@ -61,7 +61,7 @@ def tile_of(shot: Shot, channel: str, scale: Scale, origin: Shape) -> Tile:
         clipped = _clipped(shot, effect, directions(layout, len(signal), channel).sum(axis=0))
         visible = alpha > 0 if alpha is not None and alpha.shape == samples.shape else None
         if known and clipped is not None:
-            visible, clipped = (clipped == 0) & (True if visible is None else visible), None
+            visible = (clipped == 0) & (True if visible is None else visible)
         visible = None if visible is None or visible.all() else visible
         planes.append(Plane(samples, floor, clipped, visible, known))
     return Tile(tuple(planes), origin)

@@ -35,7 +35,7 @@ class Burnt:
 
 def find_burnt(plane: Plane, grid: Grid) -> Burnt | None:
     """Marked blocks of a burnt-out area are exact copies of each other, whatever the key."""
-    if plane.clipped is None or plane.host_removed:
+    if plane.clipped is None:
         return None
     clipped = grid.rows(np.abs(plane.clipped) > 0.99)
     blocks = np.flatnonzero(clipped.mean(axis=1) >= _LEAST_CLIPPED)

@@ -21,7 +21,7 @@ def seen_by_block(hosts: Sequence[Host], marks: Sequence[Mark]) -> Floats:
     """For each block, the share of the swing's energy that was not filled in."""
     hidden = np.zeros(len(hosts[0].errors), np.float32)
     for host, mark in zip(hosts, marks, strict=True):
-        if host.plane.clipped is not None:
+        if host.plane.clipped is not None and not host.plane.host_removed:
             filled = host.grid.rows(np.abs(host.plane.clipped)) @ mark.swing.astype(np.float32) ** 2
             if host.burnt is not None:
                 filled[host.burnt.blocks] = 0
@@ -40,7 +40,7 @@ def clipping_field(
     """
     log_likelihood, share = np.zeros((2, signs.size)), np.zeros(signs.size)
     for host, mark in zip(hosts, marks, strict=True):
-        if host.plane.clipped is None or host.plane.host_removed:
+        if host.plane.clipped is None:
             continue
         clipped = host.grid.rows(host.plane.clipped)
         touched = np.flatnonzero(clipped.any(axis=1))

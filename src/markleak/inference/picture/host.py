@@ -130,6 +130,10 @@ def first_host(plane: Plane, block: Shape) -> Host:
     counts = grid.counts(plane.samples.shape)
     guess = Predictor.fixed(counts, {} if plane.host_removed else _FIRST_GUESS)
     errors = guess.errors(plane.samples)
+    if plane.host_removed:
+        # All the variance is the mark's own, so it must not yet weigh one block against another.
+        even = local_weights(plane, np.full_like(errors, np.mean(errors**2)))
+        return Host(plane, stencil_for(block), None, guess, grid.rows(errors), grid.rows(even))
     weights = grid.rows(local_weights(plane, errors**2))
     rough = Host(
         plane, stencil_for(block), find_burnt(plane, grid), guess, grid.rows(errors), weights

@@ -13,6 +13,7 @@ from scipy import fft
 
 from markleak.arrays import Floats
 from markleak.grid import Grid, Shape
+from markleak.inference.picture.fit import Fit
 from markleak.inference.picture.predictor import response
 from markleak.inference.picture.start import leading_direction
 from markleak.inference.picture.whitened import Whitened
@@ -22,6 +23,9 @@ _CLEARLY = 1.1
 # A move must gain this many noise variances for each row and column of the block.
 _LEAST_GAIN = 2.0
 _MOST_MOVES = 3
+# Of the square of a standard normal variable.
+_MEDIAN_SQUARE = 0.455
+_OWN = np.eye(9)[4]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +53,25 @@ def likely_offset(views: Sequence[Whitened], block: Shape, *, along_mean: bool =
     for _ in range(_MOST_MOVES):
         if guess is None:
             break
-        offset = _best_rectangle(guess, views[0].taps)
+        offset = _best_rectangle(_surroundings(guess, views[0].taps), guess.grid, doubt=0.03)
         if offset == guess.grid.offset:
             break
         guess = _guess(views, Grid(block, offset), along_mean)
     return offset
+
+
+def fitted_offset(fit: Fit, grid: Grid) -> Shape:
+    """A check with the whole model. On the right grid, no residual follows a neighbour's bit."""
+    cells, information = np.zeros((9, grid.size)), 1e-12
+    for tile in fit.tiles:
+        host, amplitudes = tile.hosts[0], tile.signs - tile.signs.mean()
+        scores = host.scores(host.residuals(fit.marks[0], tile.signs)[0])
+        cells += _around(amplitudes, host.grid.rows(scores))
+        for group, _, weights in host.parts:
+            clarity = amplitudes.ravel()[group.blocks] ** 2 @ weights.mean(axis=1)
+            information += float(clarity * (group.taps @ group.taps))
+    pattern = _window(cells / information + np.outer(_OWN, fit.marks[0].swing), grid.block)
+    return _best_rectangle(pattern, grid, doubt=0.003)
 
 
 def _guess(views: Sequence[Whitened], grid: Grid, along_mean: bool) -> _Guess | None:
@@ -74,40 +92,49 @@ def _guess(views: Sequence[Whitened], grid: Grid, along_mean: bool) -> _Guess | 
     return _Guess(grid, blocks, direction, power, excess)
 
 
-def _best_rectangle(guess: _Guess, taps: Floats) -> Shape:
-    """The offset of the rectangle that holds most of the key. The origin wins a close call."""
-    block = guess.grid.block
-    energy = _surroundings(guess, taps) ** 2
-    noise = float(np.median(energy)) / 0.455
+def _best_rectangle(pattern: Floats, grid: Grid, doubt: float) -> Shape:
+    """The offset of the rectangle that holds most of a pattern, three blocks wide and high.
+
+    The origin wins a close call, and `grid` a closer one. `doubt` is the share of the key's
+    energy that may have leaked to where it does not belong.
+    """
+    block, energy = grid.block, pattern**2
     running = np.pad(energy.cumsum(axis=0).cumsum(axis=1), ((1, 0), (1, 0)))
     running = running[block[0] :] - running[: -block[0]]
     inside = running[:, block[1] :] - running[:, : -block[1]]
+    noise = float(np.median(energy)) / _MEDIAN_SQUARE + doubt * inside.max() / grid.size
     down, right = (
         (np.arange(count) + start) % side
-        for count, start, side in zip(inside.shape, guess.grid.offset, block, strict=True)
+        for count, start, side in zip(inside.shape, grid.offset, block, strict=True)
     )
-    inside += np.outer(down == 0, right == 0) * _LEAST_GAIN * sum(block) * noise
+    lead = _LEAST_GAIN * sum(block) * noise
+    inside[block] += lead / 2 * any(grid.offset)
+    inside += lead * np.outer(down == 0, right == 0)
     row, column = np.unravel_index(inside.argmax(), inside.shape)
     return int(down[row]), int(right[column])
 
 
 def _surroundings(guess: _Guess, taps: Floats) -> Floats:
-    """The pattern that goes with the blocks' amplitudes, over three blocks each way."""
-    block = guess.grid.block
-    cells = np.zeros((9, guess.grid.size))
-    for blocks in guess.blocks:
-        amplitudes = np.pad(blocks @ guess.direction, 1)
-        rows, columns = blocks.shape[:2]
-        seen_from = [
-            amplitudes[down : down + rows, right : right + columns].ravel()
-            for down, right in product((2, 1, 0), repeat=2)
-        ]
-        cells += np.array(seen_from) @ blocks.reshape(rows * columns, guess.grid.size)
+    """The pattern that goes with the blocks' amplitudes."""
+    cells = sum(_around(blocks @ guess.direction, blocks) for blocks in guess.blocks)
     # Each sample is part of its own block's amplitude, which says nothing of the mark.
-    cells[4] -= guess.direction * guess.power
-    shape = (3 * block[0], 3 * block[1])
-    filtered = Grid.at_origin(block).join(cells, shape)
+    filtered = _window(cells - np.outer(_OWN, guess.direction * guess.power), guess.grid.block)
     # Undo the prediction filter, which smears the key down and to the right.
-    gain = response(taps, shape)
+    gain = response(taps, filtered.shape)
     inverse = gain.conj() / (np.abs(gain) ** 2 + 0.02 * float(taps @ taps))
     return np.asarray(fft.ifft2(fft.fft2(filtered) * inverse).real)
+
+
+def _around(amplitudes: Floats, blocks: Floats) -> Floats:
+    """Σ amplitude × block, for the nine blocks around each amplitude's own, as (9, d)."""
+    rows, columns = amplitudes.shape
+    padded = np.pad(amplitudes, 1)
+    seen_from = [
+        padded[down : down + rows, right : right + columns].ravel()
+        for down, right in product((2, 1, 0), repeat=2)
+    ]
+    return np.array(seen_from) @ blocks.reshape(rows * columns, blocks.shape[-1])
+
+
+def _window(cells: Floats, block: Shape) -> Floats:
+    return Grid.at_origin(block).join(cells, (3 * block[0], 3 * block[1]))

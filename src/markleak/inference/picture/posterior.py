@@ -72,6 +72,8 @@ def _pattern(system: System, shares: tuple[float, float], step: float) -> tuple[
     if len(mean) > _MOST_FOR_COVARIANCE:
         return mean, np.sqrt(system.sampled_variance(shares) + floor)
     covariance = system.covariance(shares) + floor * np.eye(len(mean))
-    if step and (whole := lattice_posterior(mean / step, covariance / step**2)):
+    whole = lattice_posterior(mean / step, covariance / step**2) if step else None
+    # A pattern has been found, so a key of zeros means that it is no whole number of steps.
+    if whole and np.abs(whole[0]).max() > 0.5:
         return whole[0] * step, whole[1] * step
     return mean, np.sqrt(covariance.diagonal())

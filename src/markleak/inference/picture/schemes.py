@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from markleak.arrays import Floats
+from markleak.grid import Shape
 from markleak.inference.picture.mark import Mark
 from markleak.inference.picture.stencil import Stencil
 from markleak.inference.picture.sums import Sums
@@ -56,26 +57,28 @@ def read_scheme(stencil: Stencil, sums: Sums, told: Told, *, may_flip: bool = Tr
         return Reading("constant", MarkPrior(0, 0, told.key_sd or scale))
     rough_sd = max(moment_sd(stencil, sums, 0), moment_sd(stencil, sums, 1))
     free = [system.mark for system in systems(stencil, sums, MarkPrior(0, rough_sd, rough_sd))]
+    swing_sd = _refined_sd(stencil, [mark.swing for mark in free], sums.normal[:, 2], rough_sd)
+    # A codec leaves stripes in the centre, which must not pass for a second pattern.
+    plain = [Mark(*(_unstriped(each, stencil.block) for each in (m.centre, m.swing))) for m in free]
     ties = {"on-off": [1, -1], "auto": [1, 0, -1]}.get(told.scheme, [0])
-    strays = {tie: _stray(stencil, sums, free, tie) for tie in ties if may_flip or tie >= 0}
+    strays = {tie: _stray(stencil, sums, plain, tie) for tie in ties if may_flip or tie >= 0}
     tie = min(strays, key=strays.__getitem__)
-    stray = max(0.0, strays[tie])
-    swings = [mark.swing for mark in free]
-    swing_sd = _refined_sd(stencil, swings, sums.normal[:, 2], rough_sd)
+    holds = strays[tie] <= _MOST_STRAY * _energy(stencil, sums, [mark.swing for mark in plain])
+    stray, centres = max(0.0, _stray(stencil, sums, free, tie)), [mark.centre for mark in free]
 
-    scheme: Scheme = "on-off" if tie else "antipodal"
-    most_stray = _MOST_STRAY * _energy(stencil, sums, swings)
-    if told.scheme == "two-pattern" or (told.scheme == "auto" and stray > most_stray):
-        centres = [mark.centre for mark in free]
+    if told.scheme == "two-pattern" or (told.scheme == "auto" and not holds):
         centre_sd = _refined_sd(stencil, centres, sums.normal[:, 0], rough_sd)
         reading = Reading("two-pattern", MarkPrior(0, swing_sd, centre_sd))
+    elif tie == 0:
+        reading = Reading("antipodal", MarkPrior(0, swing_sd, stray**0.5))
     else:
-        if tie:
-            stray = min(stray, _MOST_STRAY * _energy(stencil, sums, [mark.centre for mark in free]))
-            tied = systems(stencil, sums, MarkPrior(tie, rough_sd, stray**0.5))
-            normal = sums.normal[:, 0] + sums.normal[:, 2]
-            swing_sd = _refined_sd(stencil, [each.mark.swing for each in tied], normal, rough_sd)
-        reading = Reading(scheme, MarkPrior(abs(tie), swing_sd, stray**0.5), flip=tie < 0)
+        if not holds:
+            # The bits are still poor, so the centre has to lead the swing.
+            stray = min(stray, _MOST_STRAY * _energy(stencil, sums, centres))
+        tied = systems(stencil, sums, MarkPrior(tie, rough_sd, stray**0.5))
+        normal = sums.normal[:, 0] + sums.normal[:, 2]
+        swing_sd = _refined_sd(stencil, [each.mark.swing for each in tied], normal, rough_sd)
+        reading = Reading("on-off", MarkPrior(1, swing_sd, stray**0.5), flip=tie < 0)
     if told.key_sd is None:
         return reading
     swing_sd = told.key_sd / float(np.hypot(*KEY_SHARES[reading.scheme][0]))
@@ -96,6 +99,13 @@ def _refined_sd(stencil: Stencil, patterns: list[Floats], normal: Floats, rough:
     determined = float(np.sum(signal / (1 + signal)))
     refined = float(np.sqrt(np.sum(np.square(patterns)) / max(determined, 1e-9)))
     return max(refined, rough / 10)
+
+
+def _unstriped(pattern: Floats, block: Shape) -> Floats:
+    picture = pattern.reshape(block)
+    for axis in (0, 1) if min(block) >= 4 else ():
+        picture = picture - picture.mean(axis, keepdims=True)
+    return picture.ravel()
 
 
 def _energy(stencil: Stencil, sums: Sums, patterns: list[Floats]) -> float:

@@ -8,17 +8,17 @@ from math import log, prod
 from markleak.arrays import Floats
 from markleak.grid import Grid, Shape
 from markleak.inference.picture.attempt import Attempt, attempt
-from markleak.inference.picture.offsets import likely_offset
+from markleak.inference.picture.offsets import fitted_offset, likely_offset
 from markleak.inference.picture.periods import SIDES, likely_blocks
 from markleak.inference.picture.schemes import Told
 from markleak.inference.picture.tile import Tile, in_blocks
 from markleak.inference.picture.whitened import Whitened, whiten
-from markleak.progress import Progress, silent
 
 USUAL_BLOCK = (8, 8)
 FEWEST_BLOCKS = 8
 _ORIGIN = (0, 0)
-# With this much log10 evidence at another offset, the origin is not tried as well.
+_MOST_SHIFTS = 3
+# With this much log10 evidence, less likely grids are not tried.
 _BEYOND_DOUBT = 100.0
 
 
@@ -44,7 +44,6 @@ class Search:
     usual: Shape = USUAL_BLOCK
     known_signs: Callable[[Grid], Sequence[Floats] | None] | None = None
     cost: float = 0.0
-    progress: Progress = silent
 
     def best(self) -> Attempt | None:
         """None if no grid holds enough blocks and fits the known message."""
@@ -52,14 +51,25 @@ class Search:
         for blocks in self._blocks():
             for block in blocks:
                 if block not in tried:
-                    self.progress("Fitting grids", len(tried), None)
                     tried[block] = sorted(self._attempts(block), key=lambda each: each.rank)[-1:]
-            if any(each.reads_bits for attempts in tried.values() for each in attempts):
+            attempts = [each for best in tried.values() for each in best]
+            if any(each.reads_bits or each.evidence.pattern > _BEYOND_DOUBT for each in attempts):
                 break
-        attempts = [each for attempts in tried.values() for each in attempts]
         found = [each for each in attempts if each.evidence.verdict != "none"]
         choices = found or tried.get(self.block or self.usual) or attempts
-        return max(choices, key=lambda each: each.rank, default=None)
+        return self._shifted(max(choices, key=lambda each: each.rank)) if choices else None
+
+    def _shifted(self, found: Attempt) -> Attempt:
+        """Move the grid for as long as part of the key shows beyond its edges."""
+        visited = [found.grid]
+        while self.offset is None and found.reads_bits and len(visited) <= _MOST_SHIFTS:
+            grid = Grid(found.grid.block, fitted_offset(found.fit, found.grid))
+            shifted = None if grid in visited else self._attempt(grid, found.told)
+            if shifted is None or not shifted.reads_bits:
+                break
+            visited.append(grid)
+            found = shifted
+        return found
 
     def _blocks(self) -> Iterator[list[Shape]]:
         if self.block is None:

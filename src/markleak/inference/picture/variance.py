@@ -18,6 +18,10 @@ def local_weights(plane: Plane, squares: Floats, pattern: Floats | None = None) 
 
     `pattern` is a factor on the variance that repeats with `CODEC_PERIOD`, from `codec_pattern`.
     """
+    if plane.host_removed:
+        # Nothing is predicted, so a sample that cannot be seen spoils no other.
+        seen = np.float32(1) if plane.visible is None else plane.visible
+        return np.asarray(seen / (smooth(squares * seen) + np.float32(plane.floor)))
     if pattern is None:
         variance = smooth(squares)
     else:
@@ -33,8 +37,7 @@ def local_weights(plane: Plane, squares: Floats, pattern: Floats | None = None) 
         weights = np.maximum(shown, 0) * weights / (1 + 2 * (1 - shown) * weights / usual)
     if plane.visible is not None:
         weights[_reaches(~plane.visible)] = 0
-    if not plane.host_removed:
-        weights[:REACH] = weights[:, :REACH] = weights[:, -REACH:] = 0
+    weights[:REACH] = weights[:, :REACH] = weights[:, -REACH:] = 0
     return weights
 
 
