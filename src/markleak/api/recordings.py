@@ -13,11 +13,13 @@ from markleak.api.playlist import check_message, file_spans, find_originals, pai
 from markleak.arrays import Floats
 from markleak.estimate import Estimate, Evidence, FileSpan
 from markleak.inference.audio.pooling import BitRuns, attack_pilot, conclude, read_rest
-from markleak.inference.audio.search import USUAL_BLOCK, Space
+from markleak.inference.audio.search import Space
 from markleak.inference.audio.sound import Place, Sound
 from markleak.media import Source
 from markleak.progress import Progress
 from markleak.shards import Result
+
+_USUAL_BLOCK = 1024
 
 
 def attack_recordings(
@@ -39,7 +41,7 @@ def attack_recordings(
     pilot = executor.run(partial(_on_pilot, searching, fresh, full_scale))
     place = pilot.place
     if pilot.fit is None:
-        block = space.block or min(USUAL_BLOCK, space.longest, *(each.length for each in facts))
+        block = space.block or min(_USUAL_BLOCK, space.longest, *(each.length for each in facts))
         place = Place(space.channels[0], block, space.offset or 0)
     files = file_spans(sources, facts, place)
     if given.bits is not None and (pilot.fit or given.block):

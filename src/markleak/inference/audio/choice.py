@@ -12,6 +12,8 @@ from markleak.words import Gain, Scheme
 
 # In nats: what a richer model must gain to be chosen over a plainer one.
 _MARGIN = 3.0
+# It also soaks up some of what the host model misses, which grows with the evidence.
+_MISFIT = 0.02
 # A sketch with less than this share of the best bound is not worth more work.
 _HOPELESS = 0.7
 
@@ -60,6 +62,12 @@ def _exact(scene: Scene, rough: Sketch) -> Sketch:
 
 
 def _merit(candidate: Sketch) -> float:
+    """The bound, less a handicap for each freedom that a constant mark does not have."""
     mark = candidate.mark
-    extras = (mark.gain != "none") + (mark.scheme != "constant") + len(mark.patterns)
-    return candidate.bound - _MARGIN * extras
+    bound = candidate.bound - _MARGIN * (mark.gain != "none")
+    if mark.scheme != "constant":
+        bound -= _MARGIN + _MISFIT * max(bound, 0)
+    if mark.scheme == "two-pattern":
+        # The predictor learns part of a short block's mark, which a second pattern makes up for.
+        bound -= _MARGIN + (_MISFIT + 0.3 / mark.block) * max(bound, 0)
+    return bound

@@ -13,18 +13,22 @@ from scipy import special
 
 from markleak.arrays import Floats
 from markleak.estimate import Evidence
+from markleak.inference.audio.bits import refit_host
 from markleak.inference.audio.choice import Choice
+from markleak.inference.audio.host import FRAME, both_sides, lag_products
 from markleak.inference.audio.mark import LOADINGS, Blocks
 from markleak.inference.audio.repeats import is_part_of_the_sound, is_regular
 from markleak.inference.audio.sketch import Scene, Sketch
+from markleak.inference.audio.states import two_states
 
 _FOLDS = 5
 _SHIFTS = 14
 # A few shifts only sample what chance can do, so a mark must beat the best of them by this factor.
 _DECOY_MARGIN = 3
-# Spreads of a bit's amplitude beyond its noise, and the share of blocks that fit no rule.
-_SPREADS = np.geomspace(1e-3, 1, 13)
-_STRAYS = 0.03
+# A block with less information than this says nothing of its bit.
+_UNSEEN = 1e-6
+# In nats a block, how much like bits a codec's noise may look: the first over the block's length.
+_LIKENESS, _MOST_LIKENESS = 4.0, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,18 +58,16 @@ def judge(scene: Scene, choice: Choice, price: float) -> tuple[Sketch, Evidence]
     best, steady = choice.best, choice.steady
     held = _hold_out(scene, best)
     pattern = _repetition(scene, best, held) - price
-    message = min(pattern, (best.bound - max(steady.bound, 0)) / held.excess - price)
-    if best is not steady and np.isnan(scene.known).all():
-        message = min(message, _two_states(held, best.mark.rate))
-        if not scene.track.host_known:
-            if is_regular(scene, best):
-                message = min(message, 0.0)
-            if is_part_of_the_sound(scene, best):
-                pattern, message = min(pattern, 0.0), min(message, 0.0)
-        if choice.steady_allowed and min(pattern, message) < Evidence.DECISIVE * log(10):
-            plain = _repetition(scene, steady, _hold_out(scene, steady)) - price
-            if plain > pattern:
-                best, pattern = steady, plain
+    message = min(pattern, max(best.bound - max(steady.bound, 0), 0) / held.excess - price)
+    is_blind = best is not steady and np.isnan(scene.known).all()
+    if is_blind and pattern > 0:
+        message = min(message, _switching(scene, best, held))
+        if not scene.track.host_known and is_part_of_the_sound(scene, best):
+            pattern, message = 0.0, min(message, 0.0)
+    if is_blind and choice.steady_allowed and message < Evidence.DECISIVE * log(10):
+        plain = _repetition(scene, steady, _hold_out(scene, steady)) - price
+        if plain > pattern:
+            best, pattern = steady, plain
     return best, Evidence(pattern=pattern / log(10), message=message / log(10))
 
 
@@ -75,7 +77,7 @@ def _repetition(scene: Scene, sketch: Sketch, held: _HeldOut) -> float:
     ratios = np.concatenate([held.log_ratios[None], held.decoy_ratios]) / held.excess
     totals = special.logsumexp(ratios, axis=1, b=np.array([1 - ones, ones])).sum(axis=1)
     lead = totals[0] - _DECOY_MARGIN * max(0.0, totals[1:].max())
-    return float(min(sketch.bound / held.excess, lead))
+    return float(max(0.0, min(sketch.bound / held.excess, lead)))
 
 
 def _hold_out(scene: Scene, sketch: Sketch) -> _HeldOut:
@@ -100,32 +102,33 @@ def _hold_out(scene: Scene, sketch: Sketch) -> _HeldOut:
     return _HeldOut(ratios[0], ratios[1:], gains**2 * information, max(1.0, float(excess)))
 
 
-def _two_states(held: _HeldOut, rate: float) -> float:
-    """The log likelihood ratio of bits that are 0 or 1 against amplitudes with a single peak."""
-    seen = held.information > 1e-6
-    if seen.sum() < 2:
-        return 0.0
+def _switching(scene: Scene, sketch: Sketch, held: _HeldOut) -> float:
+    """The evidence that the blocks' amplitudes along the key are bits."""
+    seen = held.information > _UNSEEN
     information = held.information[seen]
     bits = 0.5 + (held.log_ratios[1] - held.log_ratios[0])[seen] / information
-    noise = held.excess / information
-    stray = np.log(_STRAYS) + _log_normal(bits - 0.5, 4 * noise + 1)
-
-    def total(log_density: Floats) -> float:
-        return float(np.logaddexp(np.log(1 - _STRAYS) + log_density, stray).sum())
-
-    def two_peaks(variance: Floats) -> float:
-        zero, one = _log_normal(bits, variance), _log_normal(bits - 1, variance)
-        return total(np.logaddexp(np.log(1 - rate) + zero, np.log(rate) + one))
-
-    def one_peak(variance: Floats) -> float:
-        return total(_log_normal(bits - np.average(bits, weights=1 / variance), variance))
-
-    two = max(two_peaks(noise + spread) for spread in _SPREADS[_SPREADS < 0.04])
-    return two - max(
-        max(one_peak(noise + spread), one_peak((noise + _SPREADS[0]) / spread))
-        for spread in _SPREADS
-    )
+    evidence = two_states(bits, held.excess / information, sketch.mark.rate)
+    if evidence > 0 and not scene.track.host_known:
+        if is_regular(scene, sketch):
+            return 0.0
+        if sketch.mark.block < FRAME:
+            return min(evidence, _switching_in_the_clear(scene, sketch))
+    return evidence
 
 
-def _log_normal(error: Floats, variance: Floats) -> Floats:
-    return np.asarray(-(error**2 / variance + np.log(variance)) / 2)
+def _switching_in_the_clear(scene: Scene, sketch: Sketch) -> float:
+    """The same for short blocks, under the host model of the sound without the mark.
+
+    Where a frame holds several blocks, its variance follows their amplitudes, and that makes the
+    noise of a codec's filter bank look a little like bits. Real bits look much more so.
+    """
+    mark = sketch.mark
+    host, blocks = refit_host(scene.track, mark, sketch.blocks)
+    switch = mark.keys[1] - mark.keys[0]
+    energy = host.block_lags(mark.block) @ both_sides(lag_products(switch, mark.order))
+    left = host.whiten_transposed(host.errors).reshape(-1, mark.block) @ switch
+    information = blocks.gains**2 * energy
+    seen = information > _UNSEEN
+    bits = blocks.probability[seen] + (blocks.gains * left)[seen] / information[seen]
+    allowance = min(_MOST_LIKENESS, _LIKENESS / mark.block) * len(bits)
+    return two_states(bits, 1 / information[seen], mark.rate) - allowance

@@ -23,11 +23,20 @@ _HINT_WEIGHT = 8
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A mark, the blocks and equations that gave it, and its change in each round."""
+    """A mark, and the blocks and equations that gave it.
+
+    Attributes
+    ----------
+    gain_error
+        The share by which rounding may have put the gains, and so the key's size, wrong.
+    trace
+        The mark's change in each round.
+    """
 
     mark: Mark
     blocks: Blocks
     equations: Equations
+    gain_error: float
     trace: tuple[float, ...]
     converged: bool
 
@@ -58,7 +67,7 @@ def fit_mark(
         mark = solve(sums if rest is None else sums + rest, before, hint)
         trace.append(change(before, mark))
         converged = trace[-1] < _SETTLED * sqrt(mark.error_lags[:, 0].mean() / mark.scale)
-    return Fit(mark, blocks, sums, tuple(trace), converged)
+    return Fit(mark, blocks, sums, _gain_error(track, host, mark, blocks), tuple(trace), converged)
 
 
 def solve(sums: Equations, mark: Mark, hint: float | None = None) -> Mark:
@@ -85,5 +94,14 @@ def read_with(track: Track, mark: Mark, known: Floats) -> tuple[Equations, Float
     return _equations(track, host, mark, blocks), settle_silence(track, mark, blocks, known)
 
 
+def _gain_error(track: Track, host: Host, mark: Mark, blocks: Blocks) -> float:
+    """One step of the samples over the gain, averaged as the blocks are weighed."""
+    precision = host.block_lags(mark.block)[:, 0]
+    if mark.gain == "none" or not (weight := precision @ blocks.gains**2):
+        return 0.0
+    return float(np.sqrt(12 * track.floor) * (precision @ blocks.gains) / weight)
+
+
 def _equations(track: Track, host: Host, mark: Mark, blocks: Blocks) -> Equations:
-    return equations(host, host.whiten_transposed(host.whiten(track.samples)), blocks, mark.scheme)
+    scores = host.whiten_transposed(host.whiten(track.samples) - host.level)
+    return equations(host, scores, blocks, mark.scheme)

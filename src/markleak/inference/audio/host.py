@@ -4,7 +4,7 @@ With W the filter that turns the host into errors of unit variance, the host's p
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
 
@@ -17,9 +17,9 @@ from markleak.inference.audio.track import Track
 
 FRAME = 256
 ORDER = 32
-# Shorter than any block that is searched for, so that the predictor cannot learn the mark.
-SEARCH_ORDER = 15
 
+# The recorder's level is taken as steady for this many samples.
+_LEVEL_RUN = 64 * FRAME
 _PADDED = FRAME + ORDER
 _WINDOW = np.sin(np.pi * (np.arange(2 * FRAME) + 0.5) / (2 * FRAME)) ** 2
 _WINDOW /= np.linalg.norm(_WINDOW)
@@ -38,12 +38,15 @@ class Host:
     weights
         The precision of each sample's prediction error; zero where it involves a lost sample.
     errors
-        W times the signal that the model was fitted to.
+        W times the signal that the model was fitted to, less `level`.
+    level
+        W times the recorder's steady level.
     """
 
     filters: Floats
     weights: Floats
     errors: Floats
+    level: Floats
 
     @property
     def order(self) -> int:
@@ -57,19 +60,18 @@ class Host:
     def _scales(self) -> Floats:
         return np.sqrt(self.weights)
 
-    def prediction_errors(self, signal: Floats) -> Floats:
-        frames = _frames(signal, self.order, _PADDED)
-        filtered = fft.irfft(fft.rfft(frames) * self._spectra, _PADDED)
-        return np.asarray(filtered[:, self.order : self.order + FRAME].ravel()[: len(signal)])
-
     def whiten(self, signal: Floats) -> Floats:
-        """W times the signal."""
-        return self.prediction_errors(signal) * self._scales
+        """W times the signal, in the signal's own precision."""
+        errors = _filtered(signal, self._spectra, self.order)
+        errors *= self._scales
+        return errors
 
     def whiten_transposed(self, errors: Floats) -> Floats:
         """W′ times the errors."""
-        frames = _frames(errors * self._scales, 0, FRAME)
-        spread = fft.irfft(fft.rfft(frames, _PADDED) * self._spectra.conj(), _PADDED)
+        scaled = np.multiply(errors, self._scales, dtype=errors.dtype)
+        spectra = fft.rfft(_frames(scaled, 0, FRAME), _PADDED)
+        spectra *= self._spectra.conj()
+        spread = fft.irfft(spectra, _PADDED)
         spread[:-1, FRAME - self.order : FRAME] += spread[1:, _PADDED - self.order :]
         return np.asarray(spread[:, :FRAME].ravel()[: len(errors)])
 
@@ -113,9 +115,8 @@ def fit_host(
     covariance[:, 0] = covariance[:, 0] * (1 + 1e-11) + track.floor
     filters, windowed_variance = _levinson(covariance)
 
-    unweighted = Host(filters, np.empty(0), np.empty(0))
     usable = _usable(track.lost, order)
-    errors = unweighted.prediction_errors(signal) * usable
+    errors = _filtered(signal, fft.rfft(filters, _PADDED), order) * usable
     # A frame that has lost samples leans on its window.
     count = _frame_sums(usable)
     lean = (FRAME - count) / 32
@@ -125,7 +126,32 @@ def fit_host(
     # The filters were fitted to these same samples, which flatters them.
     variance = np.maximum(variance, track.floor) * (1 + 2 * order / FRAME)
     weights = np.repeat(1 / variance, FRAME)[:length] * usable
-    return replace(unweighted, weights=weights, errors=errors * np.sqrt(weights))
+    scales = np.sqrt(weights)
+    errors *= scales
+    level = _level(track, errors, np.repeat(filters.sum(axis=1), FRAME)[:length] * scales)
+    return Host(filters, weights, errors - level, level)
+
+
+def _level(track: Track, errors: Floats, response: Floats) -> Floats:
+    """W times the level that best explains the errors, given W times a level of one."""
+    if track.host_known:
+        return np.zeros_like(errors)
+    runs = np.arange(0, len(errors), _LEVEL_RUN)
+    seen, weight = np.add.reduceat(response * errors, runs), np.add.reduceat(response**2, runs)
+    if track.silent.any():
+        # Digital silence shows the level outright.
+        count = np.add.reduceat(track.silent, runs, dtype=np.float64)
+        seen = np.where(count > 0, np.add.reduceat(track.samples * track.silent, runs), seen)
+        weight = np.where(count > 0, count, weight)
+    levels = seen / np.where(weight > 0, weight, 1)
+    return np.asarray(np.repeat(levels, _LEVEL_RUN)[: len(errors)] * response)
+
+
+def _filtered(signal: Floats, responses: Array, order: int) -> Floats:
+    """Each frame of the signal through its own filter, given as a frequency response."""
+    spectra = fft.rfft(_frames(signal, order, _PADDED))
+    spectra *= responses
+    return np.asarray(fft.irfft(spectra, _PADDED)[:, order : order + FRAME].ravel()[: len(signal)])
 
 
 def _frames(signal: Array, lead: int, width: int) -> Array:

@@ -1,74 +1,82 @@
-"""Block lengths worth a closer look, from the lags at which whitened sound repeats."""
+"""Block lengths worth a closer look, from the spectral lines that a repeated mark leaves.
+
+A steady pattern of length L puts lines at the multiples of 1/L into the spectrum of the whitened
+sound. Switching signs wipe those out, but cancel in the product of two samples of one block, so
+the same lines stand in the spectra of e[t]·e[t − lag].
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft
-from scipy.ndimage import median_filter
+from scipy import fft, special
 
 from markleak.arrays import Floats
 
-SHORTEST = 16
-_MULTIPLES = 3
-_PEAKS = 3
+SHORTEST = 4
+_LAGS = 8
+_BAND = 512
+# In units of the noise: a held note is one tall line, and must not outweigh a mark's many.
+_TALLEST_LINE = 30
+# In deviations. Chance alone reaches about four, somewhere among thousands of lengths.
+_NOTABLE = 5.0
+_MOST_OF_A_KIND = 2
 
 
 def likely_lengths(errors: Sequence[Floats], longest: int) -> list[int]:
-    """The best few lengths for a steady pattern, and for one whose sign switches."""
-    steady = sum(_folded_correlation(piece, longest) for piece in errors)
-    switching = _switching_correlation(np.concatenate(errors), longest)
-    return list(dict.fromkeys(_peaks(switching) + _peaks(np.asarray(steady))))
+    """The best lengths for a switching pattern, and then for a steady one."""
+    sums = sum(_folded_correlations(piece, longest) for piece in errors)
+    steady, switching = sums * 2 * np.arange(longest + 1) / sum(map(len, errors))
+    return list(dict.fromkeys(_fundamentals(switching * np.sqrt(_LAGS)) + _fundamentals(steady)))
 
 
-def _folded_correlation(errors: Floats, longest: int) -> Floats:
-    """For each length, the autocorrelation summed over its multiples, in units of its noise."""
-    size = fft.next_fast_len(2 * len(errors), real=True)
-    correlation = fft.irfft(np.abs(fft.rfft(errors, size)) ** 2, size)[: len(errors)]
-    scores = np.zeros(longest + 1)
-    for length in range(SHORTEST, longest + 1):
-        scores[length] = correlation[length::length].sum() * np.sqrt(length)
-    return scores
+def _folded_correlations(errors: Floats, longest: int) -> Floats:
+    """The steady and the switching autocorrelation, summed over the multiples of each length."""
+    sums = np.zeros((2, longest + 1))
+    if len(errors) < _BAND:
+        return sums
+    errors, size = np.clip(errors, -3, 3), fft.next_fast_len(2 * len(errors), real=True)
+    products = (errors[lag:] * errors[:-lag] for lag in range(1, _LAGS + 1))
+    steady = np.minimum(_over_noise(_power(errors, size), 1), _TALLEST_LINE)
+    switching = _over_noise(np.asarray(sum(_power(each, size) for each in products)), _LAGS)
+    correlations = fft.irfft([steady, switching], size)[:, : len(errors)]
+    for length in range(1, longest + 1):
+        sums[:, length] = correlations[:, length::length].sum(axis=1)
+    return sums * len(errors)
 
 
-def _switching_correlation(errors: Floats, longest: int) -> Floats:
-    """For each length, how far squared short-time correlations at its multiples stand out.
+def _power(values: Floats, size: int) -> Floats:
+    spectrum = fft.rfft(values - values.mean(), size)
+    return np.asarray(spectrum.real**2 + spectrum.imag**2)
 
-    Switching signs cancel in a long correlation, but not in windows shorter than a block.
+
+def _over_noise(power: Floats, terms: int) -> Floats:
+    """A sum of `terms` periodograms over its local level, which lines must not raise."""
+    bands = np.pad(power, (0, -len(power) % _BAND), mode="reflect").reshape(-1, _BAND)
+    level = np.median(bands[:, ::4], axis=1) * float(terms / special.gammaincinv(terms, 0.5))
+    level += 1e-6 * level.mean() + 1e-30
+    return np.asarray((bands / level[:, None]).ravel()[: len(power)])
+
+
+def _fundamentals(excess: Floats) -> list[int]:
+    """Lengths with no lines in common, given the power beyond noise at each length's lines.
+
+    The true length L scores highest: 2L has the same power and more noise, and L/2 half the power.
     """
-    scores = np.zeros(longest + 1)
-    window = SHORTEST
-    while window <= longest:
-        lengths = np.arange(window, min(2 * window, longest + 1))
-        power = _short_time_power(errors, window, -(-_MULTIPLES * int(lengths[-1] + 1) // window))
-        # Pitch and rhythm raise broad humps, and a mark a single lag.
-        lines = power - median_filter(power, 9, mode="mirror")
-        lines /= median_filter(np.abs(lines), 63, mode="mirror") + 1e-6 * power.max() + 1e-30
-        for multiple in range(1, _MULTIPLES + 1):
-            scores[lengths] += lines[multiple * lengths - window]
-        window *= 2
-    return scores
-
-
-def _short_time_power(errors: Floats, window: int, reach: int) -> Floats:
-    """Each window's squared correlation, summed, at the lags from one to `reach` windows."""
-    count = len(errors) // window
-    spectra = fft.rfft(errors[: count * window].reshape(count, window), 2 * window)
-    pairs = spectra[:-1] + spectra[1:] * np.resize(np.array([1, -1], np.float32), window + 1)
-    spectra = spectra.conj()
-    power = np.zeros((reach - 1, window))
-    for apart in range(1, min(reach, count - 1)):
-        correlation = fft.irfft(spectra[: count - 1 - apart] * pairs[apart:])[:, :window]
-        power[apart - 1] = np.einsum("wl,wl->l", correlation, correlation)
-    return power.ravel()
-
-
-def _peaks(scores: Floats) -> list[int]:
-    """The lengths that score highest, each as its least divisor that scores nearly as well."""
-    peaks: list[int] = []
-    for length in map(int, np.argsort(-scores)[:200]):
-        if len(peaks) == _PEAKS or scores[length] <= 0:
+    lengths = np.arange(len(excess))
+    found: list[int] = []
+    while len(found) < _MOST_OF_A_KIND:
+        scores = excess[SHORTEST:] / np.sqrt(2 * lengths[SHORTEST:])
+        if scores.max() < _NOTABLE:
             break
-        if all(length % peak for peak in peaks):
-            divisors = np.flatnonzero(scores[: length + 1] >= 0.6 * scores[length])
-            peaks += [int(divisors[length % divisors == 0][0])]
-    return peaks
+        found.append(_completed(SHORTEST + int(np.argmax(scores)), excess))
+        excess = excess - excess[np.gcd(lengths, found[-1])]
+    return found
+
+
+def _completed(length: int, excess: Floats) -> int:
+    """A short block has so few lines that the tall ones may all belong to a part of it."""
+    for multiple in range(2 * length, min(4 * length + 1, len(excess)), length):
+        more, lines = excess[multiple] - excess[length], multiple - length
+        if more > _NOTABLE * np.sqrt(2 * lines) and more / lines > 0.1 * excess[length] / length:
+            return _completed(multiple, excess)
+    return length

@@ -84,14 +84,14 @@ def sharpen(
         return weights.precision_times(host, errors).reshape(-1, mark.block)
 
     def precision_times(values: Floats) -> Floats:
-        here = amplitudes @ scores(host.whiten(laid_out(values)))
+        here = amplitudes @ scores(host.whiten(laid_out(values).astype(np.float32)))
         return np.asarray(here + elsewhere.precision_times(values.reshape(patterns.shape))).ravel()
 
     def precondition(values: Floats) -> Floats:
         return banded.covariance_times(values.reshape(patterns.shape)).ravel()
 
     shape, windows = (patterns.size,) * 2, _WINDOWS
-    errors = host.whiten(track.samples - laid_out(patterns))
+    errors = host.whiten(track.samples - laid_out(patterns)) - host.level
     for _ in range(2):
         weights = max((_Weights.of(errors, usable, w) for w in windows), key=lambda w: w.saving)
         slope = amplitudes @ scores(errors) + elsewhere.precision_times(elsewhere.mean - patterns)
@@ -102,7 +102,7 @@ def sharpen(
             maxiter=_STEPS,
         )
         patterns, windows = patterns + step.reshape(patterns.shape), (weights.window,)
-        errors = host.whiten(track.samples - laid_out(patterns))
+        errors = host.whiten(track.samples - laid_out(patterns)) - host.level
 
     # The precision at each frequency is the variance of the score there.
     taper = np.hanning(mark.block)

@@ -10,15 +10,12 @@ import numpy as np
 from markleak.arrays import Floats
 from markleak.estimate import Evidence
 from markleak.inference.audio.bits import settle_silence
-from markleak.inference.audio.chips import as_chips
 from markleak.inference.audio.equations import Equations
+from markleak.inference.audio.finish import final_patterns
 from markleak.inference.audio.fit import Fit, change, fit_mark, read_with, solve
 from markleak.inference.audio.mark import Mark
-from markleak.inference.audio.partials import is_worthwhile, sharpen
-from markleak.inference.audio.posterior import Posterior
 from markleak.inference.audio.search import Space, search
 from markleak.inference.audio.sound import Place, Sound, lay_out
-from markleak.inference.audio.track import Track
 from markleak.shards import Shards
 
 _MOST_PASSES = 3
@@ -94,7 +91,7 @@ def conclude(sounds: Sequence[Sound], place: Place, fit: Fit, rest: Equations | 
         )
         fit = replace(pooled, trace=fit.trace + pooled.trace)
     integer = fit.mark.gain == "none" and all(sound.step == 1 for sound in sounds)
-    patterns, deviation = _final_patterns(track, fit, rest, integer=integer)
+    patterns, deviation = final_patterns(track, fit, rest, integer=integer)
     mark = replace(fit.mark, patterns=patterns)
 
     probability, bits = settle_silence(track, mark, fit.blocks, known), {}
@@ -102,22 +99,6 @@ def conclude(sounds: Sequence[Sound], place: Place, fit: Fit, rest: Equations | 
         numbers = sound.block_numbers(place)
         bits[sound.file, numbers.start], probability = np.split(probability, [len(numbers)])
     return Conclusion(mark, deviation[0], bits, fit.trace, fit.converged)
-
-
-def _final_patterns(
-    track: Track, fit: Fit, rest: Equations | None, *, integer: bool
-) -> tuple[Floats, Floats]:
-    banded = Posterior(fit.equations if rest is None else fit.equations + rest, fit.mark.scale)
-    if integer and (exact := banded.integers()) is not None:
-        return exact, np.zeros_like(exact)
-    patterns, deviation = banded.mean.copy(), banded.deviation
-    if is_worthwhile(fit):
-        patterns, variance = sharpen(track, fit, banded, rest)
-        deviation = deviation * (np.sqrt(variance) / np.median(deviation, axis=1))[:, None]
-    for pattern, spread in zip(patterns, deviation, strict=True):
-        if (chips := as_chips(pattern, spread, fit.mark.scale)) is not None:
-            pattern[:], spread[:] = chips
-    return patterns, deviation
 
 
 def _read_piece(mark: Mark, place: Place, sound: Sound) -> Reading:

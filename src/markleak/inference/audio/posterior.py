@@ -77,8 +77,8 @@ class Posterior:
             nearby[0, 0] = variance[at]
         return np.asarray(np.sqrt(variance)[self._index])
 
-    def integers(self) -> Floats | None:
-        """The integer patterns that the data single out, if there are any.
+    def integers(self, near: Floats) -> Floats | None:
+        """The integer patterns that the data single out around `near`, if there are any.
 
         Each sample is rounded in turn, given those before it. That succeeds long before plain
         rounding does, because the error lies in a few smooth directions.
@@ -87,7 +87,7 @@ class Posterior:
         if np.prod(special.erf(sharpness / np.sqrt(8))) < 0.5:
             return None
         columns = (self._factor[1:] / sharpness).T.copy()
-        mean, (size, width) = self._reordered(self.mean), columns.shape
+        mean, (size, width) = self._reordered(near), columns.shape
         error, misses = np.zeros(size + width), np.empty(size)
         for at in reversed(range(size)):
             expected = mean[at] - columns[at] @ error[at + 1 : at + 1 + width]

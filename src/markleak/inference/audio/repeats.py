@@ -5,11 +5,15 @@ import numpy as np
 from markleak.arrays import Floats
 from markleak.inference.audio.sketch import Scene, Sketch
 
+# A drum's stroke needs this many samples to be told from chance.
+_SHORTEST_STROKE = 512
+
 
 def is_part_of_the_sound(scene: Scene, sketch: Sketch) -> bool:
     mark = sketch.mark
+    switch = mark.keys[1] - mark.keys[0]
     loud = _is_loud(sketch.blocks.signal(mark), scene.track.heard, mark.block)
-    return loud or _is_a_burst(mark.keys[1] - mark.keys[0])
+    return loud or _is_a_burst(switch) or _dies_away(switch)
 
 
 def _is_loud(mark: Floats, heard: Floats, block: int) -> bool:
@@ -20,10 +24,24 @@ def _is_loud(mark: Floats, heard: Floats, block: int) -> bool:
 
 
 def _is_a_burst(switch: Floats) -> bool:
-    """A click or a drum stroke fills a small part of its block. A key is spread over all of it."""
-    parts = np.array_split(switch**2, np.clip(len(switch) // 16, 1, 16))
-    energy = np.array([part.mean() for part in parts])
+    """A click fills a small part of its block. A key is spread over all of it."""
+    energy = _envelope(switch)
     return bool(energy.mean() ** 2 < 0.4 * np.mean(energy**2))
+
+
+def _dies_away(switch: Floats) -> bool:
+    """A stroke starts at once and fades slowly. A key is level, or tapered alike at both ends."""
+    energy = _envelope(switch)
+    if len(switch) < _SHORTEST_STROKE or not energy.all():
+        return False
+    steps = np.log(np.roll(energy, -2) / energy)
+    early, late = np.roll(energy, -1 - np.argmax(steps)).reshape(2, -1).sum(axis=1)
+    return bool(steps.max() > -1.5 * steps.min() and early > 2 * late)
+
+
+def _envelope(switch: Floats) -> Floats:
+    parts = np.array_split(switch**2, np.clip(len(switch) // 16, 1, 16))
+    return np.array([part.mean() for part in parts])
 
 
 def is_regular(scene: Scene, sketch: Sketch) -> bool:

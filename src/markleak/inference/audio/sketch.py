@@ -48,9 +48,6 @@ class Scene:
         block = len(track.samples) // len(known)
         host = fit_host(track, order_for(block))
         scores = host.whiten_transposed(host.errors).reshape(-1, block)
-        # A steady level is the recorder's, not a mark.
-        level = host.whiten_transposed(host.whiten(np.ones(scores.size))).reshape(-1, block)
-        scores -= level * (scores.sum() / (level.sum() or 1))
         return cls(track, host, scores, host.block_lags(block), known)
 
     @property

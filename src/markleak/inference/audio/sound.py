@@ -8,13 +8,15 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from markleak.arrays import Array, Bits, Floats
 from markleak.channels import directions, readings
-from markleak.inference.audio.host import SEARCH_ORDER, fit_host
+from markleak.inference.audio.host import fit_host
 from markleak.inference.audio.track import Track, join_blocks
 
 # This many equal samples in a row are digital silence.
 _SILENT_RUN = 33
 # Single precision resolves about this share of the peak.
 _FLOAT_STEP = 3e-7
+# A rough host model is enough to weigh one channel against another.
+_ORDER = 15
 
 
 @dataclass(frozen=True)
@@ -111,7 +113,7 @@ def _constant_runs(samples: Floats) -> Array:
 
 def _prediction(track: Track, others: Floats) -> Floats:
     """The mix of `others` nearest the track, judged where the track is quiet and a mark shows."""
-    host = fit_host(track, SEARCH_ORDER)
+    host = fit_host(track, _ORDER)
     whitened = np.array([host.whiten(other) for other in others])
     mix = np.linalg.lstsq(whitened @ whitened.T, whitened @ host.errors, rcond=1e-10)[0]
     return np.asarray(mix @ others)

@@ -4,33 +4,39 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from markleak.arrays import Floats
-from markleak.inference.audio.host import SEARCH_ORDER, fit_host
+from markleak.inference.audio.host import fit_host
+from markleak.inference.audio.sound import Sound
 from markleak.inference.audio.track import Track
+
+# Low, so that the predictor cannot learn much of a short block's mark.
+_ORDER = 15
 
 
 @dataclass(frozen=True, eq=False)
 class Whitened:
-    """Tracks, and their prediction errors at unit variance, in single precision."""
+    """One channel of some sounds: its tracks, and their prediction errors at unit variance."""
 
+    sounds: Sequence[Sound]
+    channel: str
     tracks: Sequence[Track]
     errors: Sequence[Floats]
 
     @classmethod
-    def of(cls, tracks: Sequence[Track]) -> "Whitened":
-        errors = [fit_host(track, SEARCH_ORDER).errors for track in tracks]
-        return cls(tracks, [(each - each.mean()).astype(np.float32) for each in errors])
+    def of(cls, sounds: Sequence[Sound], channel: str) -> "Whitened":
+        tracks = [sound.track(channel) for sound in sounds]
+        errors = [fit_host(track, _ORDER).errors.astype(np.float32) for track in tracks]
+        return cls(sounds, channel, tracks, errors)
 
     def rows(self, block: int, offset: int, margin: int = 0) -> Floats:
         """The whole blocks, each with `margin` more samples on either side."""
         rows = []
         for track, errors in zip(self.tracks, self.errors, strict=True):
-            cut, width = track.whole_blocks(block, offset), block + 2 * margin
-            windows = np.lib.stride_tricks.sliding_window_view(
-                np.pad(errors, (margin, margin + block)), width
-            )
-            rows.append(windows[cut.start : cut.stop : block])
+            padded = np.pad(errors, (margin, margin + block))
+            windows = sliding_window_view(padded, block + 2 * margin)
+            rows.append(windows[track.whole_blocks(block, offset)][::block])
         return np.concatenate(rows)
 
 
@@ -50,8 +56,23 @@ class Survey:
     strength: float
     components: Floats
 
+    @property
+    def is_notable(self) -> bool:
+        return bool(self.strength > 3 * np.sqrt(2 * self.block))
 
-def survey(whitened: Whitened, block: int, offset: int) -> Survey:
+
+def survey(whitened: Whitened, block: int, offset: int | None) -> Survey:
+    """Look at one grid, or with no `offset` at the best grid of this length."""
+    if offset is not None:
+        return _survey_grid(whitened, block, offset)
+    # One of two grids half a block apart holds at least three quarters of each true block.
+    uncut, halfway = (_survey_grid(whitened, block, at) for at in (0, block // 2))
+    start = _rough_offset(whitened, max(uncut, halfway, key=lambda seen: seen.strength))
+    cut = _survey_grid(whitened, block, start) if start else uncut
+    return cut if cut.strength > uncut.strength + 4 * np.log(block) else uncut
+
+
+def _survey_grid(whitened: Whitened, block: int, offset: int) -> Survey:
     rows = whitened.rows(block, offset)
     live = np.any(rows, axis=1)
     count = max(1, int(live.sum()))
@@ -59,18 +80,13 @@ def survey(whitened: Whitened, block: int, offset: int) -> Survey:
     rows -= mean
     rows[~live] = 0
     energy, components = _principal_components(rows)
-    noise = float(np.vdot(rows, rows)) / (count * block)
+    noise = float(np.vdot(rows, rows)) / (max(1, count - 1) * block)
     strength = count * float(mean @ mean) - noise * block
     strength += max(0.0, energy - noise * (np.sqrt(count) + np.sqrt(block)) ** 2)
     return Survey(block, offset, strength, components)
 
 
-def survey_any_offset(whitened: Whitened, block: int) -> Survey:
-    """One of two grids half a block apart holds at least three quarters of each true block."""
-    return max((survey(whitened, block, at) for at in (0, block // 2)), key=lambda s: s.strength)
-
-
-def rough_offset(whitened: Whitened, seen: Survey) -> int:
+def _rough_offset(whitened: Whitened, seen: Survey) -> int:
     """Where the run of samples that follows the surveyed amplitudes starts."""
     margin = seen.block // 2
     follows = (seen.components[0] @ whitened.rows(seen.block, seen.offset, margin)) ** 2
@@ -78,13 +94,13 @@ def rough_offset(whitened: Whitened, seen: Survey) -> int:
     start = int(np.argmax(total[seen.block :] - total[: -seen.block]))
     offset = (seen.offset + start - margin) % seen.block
     # The predictor smears the border over a few samples.
-    return 0 if min(offset, seen.block - offset) <= 2 else offset
+    return 0 if min(offset, seen.block - offset) <= min(2, seen.block // 16) else offset
 
 
 def _principal_components(rows: Floats) -> tuple[float, Floats]:
     """The top squared singular value and two left singular vectors, by subspace iteration."""
     if min(rows.shape) < 2:
-        return 0.0, np.zeros((2, len(rows)))
+        return 0.0, np.zeros((2, len(rows)), np.float32)
     # A fixed start, so that the attack needs no seed.
     right = np.random.default_rng(0).standard_normal((rows.shape[1], 6), np.float32)
     for _ in range(8):

@@ -42,7 +42,6 @@ class Track:
 def join_blocks(tracks: Sequence[Track], block: int, offset: int) -> Track:
     """The whole blocks of all the tracks, end to end."""
     cuts = [track.whole_blocks(block, offset) for track in tracks]
-
     parts = list(zip(tracks, cuts, strict=True))
     lost = np.concatenate([track.lost[cut] for track, cut in parts])
     # No prediction may reach across a seam.
@@ -50,19 +49,10 @@ def join_blocks(tracks: Sequence[Track], block: int, offset: int) -> Track:
     lost[seams[seams > 0] - 1] = True
     return replace(
         tracks[0],
-        samples=np.concatenate([_levelled(track, cut, block) for track, cut in parts]),
+        samples=np.concatenate([track.samples[cut] for track, cut in parts]),
         heard=np.concatenate([track.heard[cut] for track, cut in parts]),
         lost=lost,
         silent=np.concatenate([track.silent[cut] for track, cut in parts]),
         floor=max(track.floor for track in tracks),
         start=0,
     )
-
-
-def _levelled(track: Track, cut: slice, block: int) -> Floats:
-    """The samples less the recorder's steady level, where that is too large to be a mark's."""
-    samples = track.samples[cut]
-    if track.host_known or track.silent.any() or len(samples) < 8 * block:
-        return samples
-    level = np.median(samples.reshape(-1, block).mean(axis=1))
-    return samples - level if abs(level) > 0.3 * samples.std() / np.sqrt(block) else samples
