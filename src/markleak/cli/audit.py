@@ -135,9 +135,8 @@ def _show(result: "Audit") -> None:
         (f"By defence, at {result.focus:g} dB", tables.defence_table(result)),
     ):
         terminal.heading(title)
-        header = [name.replace("'s bit errors", "'s BER") for name in table[0]]
         rows = ([_plain(cell.text) for cell in row.values()] for row in table)
-        terminal.print_table(header, rows)
+        terminal.print_table(list(table[0]), rows)
 
 
 def _plain(text: str) -> str:

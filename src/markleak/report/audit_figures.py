@@ -2,29 +2,32 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import groupby
-from math import isfinite
+from math import isfinite, sqrt
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from markleak.arrays import Floats
-from markleak.experiments.audit.results import READABLE, Audit, Spread, Summary, spreads
+from markleak.experiments.audit.results import LEAKED, READABLE, Audit, Spread, Summary, spreads
 from markleak.experiments.audit.rows import ATTACKS
 from markleak.experiments.audit.security import TARGETS
 from markleak.report import audit_names as names
 from markleak.report.page import legend_above
-from markleak.report.style import BLUE, GREEN, GREY, MARKERS, PURPLE, RULE, VERMILION
+from markleak.report.style import BLUE, GREEN, GREY, PURPLE, RULE, VERMILION
 
-# Throughout, the key holder is blue and the blind attacker vermilion.
+# Wherever they appear, the key holder is blue and the blind attacker vermilion.
 _HOLDER, _ATTACKER = (BLUE, "o"), (VERMILION, "s")
 _OTHERS = ((GREEN, "^"), (PURPLE, "D"))
+_LOOKS = (_HOLDER, _ATTACKER, *_OTHERS)
 _USES = {
     "holder_bit_error_rate": ("As marked", _HOLDER),
     "removal_bit_error_rate": ("After removal", _ATTACKER),
     "forgery_bit_error_rate": ("Forged", _OTHERS[0]),
 }
-_KEY_ERROR = "Key error (0 is exact, 1 is no key)"
+# The key error of an estimate that has the correlation of a leak, at its best scale.
+_LEAKED_ERROR = sqrt(1 - LEAKED**2)
+_SHORT_NAMES = {"improved": "Improved", "natural": "Natural", "key-per-block": "Key per block"}
 _MOST_TICKS = 9
 
 
@@ -56,12 +59,11 @@ def draw_exposure(axes: Axes, audit: Audit, dwr: float) -> None:
         _curve(axes, points, names.ATTACK_NAMES[attack], look)
     axes.set(xscale="log", xlabel="Blocks seen")
     _key_error_axis(axes)
-    legend_above(axes, 3)
+    legend_above(axes)
 
 
 def draw_security(axes: Axes, audit: Audit) -> None:
     levels = [each for each in audit.security_levels if each.attack == "blind"]
-    axes.axhline(audit.n_blocks, color=GREY, linewidth=1, linestyle=":", label="All that was seen")
     for target, (colour, marker) in zip(TARGETS, (_ATTACKER, _OTHERS[1]), strict=True):
         own = [each for each in levels if each.correlation == target]
         dwrs = [each.dwr for each in own]
@@ -71,10 +73,11 @@ def draw_security(axes: Axes, audit: Audit) -> None:
         measured = np.where(guessed, np.nan, blocks)
         axes.plot(dwrs, measured, color=colour, marker=marker, label=f"Correlation {target:g}")
         axes.plot(dwrs, np.where(guessed, blocks, np.nan), marker, color=colour, mfc="white")
+    axes.axhline(audit.n_blocks, color=GREY, linewidth=1, linestyle=":", label="All that was seen")
     if any(each.basis == "extrapolated" for each in levels):
         axes.plot([], [], "s--", color=GREY, mfc="white", linewidth=1, label="Extrapolated")
     _dwr_axis(axes, audit)
-    axes.set(yscale="log", ylabel="Blocks that a blind attack needs")
+    axes.set(yscale="log", ylabel="Blocks needed")
     legend_above(axes)
 
 
@@ -94,7 +97,7 @@ def draw_distorted_uses(axes: Axes, audit: Audit) -> None:
 
 
 def draw_defence_leaks(axes: Axes, audit: Audit) -> None:
-    for place, (each, look) in enumerate(zip(audit.defences, _defence_looks(audit), strict=True)):
+    for place, (each, look) in enumerate(zip(audit.defences, _LOOKS, strict=False)):
         if (spread := each.measures.get("key_correlation")) is not None:
             median, reach = _with_reach([spread])
             axes.barh(place, median, 0.3, color=look[0], xerr=reach, ecolor=GREY, capsize=2)
@@ -107,17 +110,13 @@ def draw_defence_leaks(axes: Axes, audit: Audit) -> None:
 
 
 def draw_defence_robustness(axes: Axes, audit: Audit, dwr: float) -> None:
-    for place, (each, look) in enumerate(zip(audit.defences, _defence_looks(audit), strict=True)):
+    for place, (each, look) in enumerate(zip(audit.defences, _LOOKS, strict=False)):
         after = [audit.summary(dwr, other.distortion, each.defence) for other in audit.distortions]
         label = names.capital(names.defence_name(audit, each.defence))
-        label = label.removesuffix(" spread spectrum").removesuffix(" watermarking")
+        label = _SHORT_NAMES.get(each.defence, label)
         _dots(axes, after, "holder_bit_error_rate", label, look, (place - 1.5) * 0.17)
     _distortion_axis(axes, audit)
     legend_above(axes, 3)
-
-
-def _defence_looks(audit: Audit) -> list[tuple[str, str]]:
-    return list(zip((BLUE, VERMILION, GREEN, PURPLE), MARKERS, strict=False))[: len(audit.defences)]
 
 
 def _by_dwr(audit: Audit, measure: str) -> dict[float, Spread | None]:
@@ -132,6 +131,10 @@ def _curve(
         return
     (colour, marker), places = look, list(found)
     median, (below, above) = _with_reach(list(found.values()))
+    if look in _OTHERS:
+        # These often run along another curve, which should stay visible.
+        axes.plot(places, median, f"{marker}--", color=colour, label=label, linewidth=1.1, ms=3.5)
+        return
     axes.plot(places, median, color=colour, marker=marker, label=label)
     if len(found) == 1:
         axes.vlines(places, median - below, median + above, color=colour, linewidth=1)
@@ -179,7 +182,8 @@ def _distortion_axis(axes: Axes, audit: Audit) -> None:
 
 
 def _key_error_axis(axes: Axes) -> None:
-    axes.set(ylabel=_KEY_ERROR, ylim=(-0.04, min(max(1.05, axes.get_ylim()[1]), 2)))
+    axes.axhline(_LEAKED_ERROR, color=GREY, linewidth=1, linestyle=":", label="Leaks below")
+    axes.set(ylabel="Key error", ylim=(-0.04, min(max(1.05, axes.get_ylim()[1]), 2)))
 
 
 def _bit_error_axis(axes: Axes, label: str) -> None:

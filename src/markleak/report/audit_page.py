@@ -51,8 +51,8 @@ def _sections(audit: Audit, dwr: float) -> Iterator[Section]:
         [
             figure(
                 "What the attacker learns of the key",
-                "The DWR is the host's variance over the key's. A safe strength has a key error "
-                "near 1 and lies outside any shading.",
+                "A key error of 0 is the exact key, and 1 is no key. The DWR is the host's "
+                "variance over the key's.",
                 figures.draw_key_error,
             ),
             figure(
@@ -62,14 +62,15 @@ def _sections(audit: Audit, dwr: float) -> Iterator[Section]:
             ),
         ],
         tables.strength_table(audit),
-        f"{spread}A key leaks if the median correlation of its estimate is {LEAKED} or more, and "
-        f"leaks in part if any reaches {PARTLY_LEAKED}. A mark is readable up to "
+        f"{spread}Errors are the share of wrong bits. A key leaks if the median correlation of "
+        f"its estimate is {LEAKED} or more, and leaks in part if any reaches {PARTLY_LEAKED}. "
+        "A mark is readable up to "
         f"{percent(READABLE)} bit errors, which a code of rate ¼ can correct.",
     )
 
     exposure = [
         figure(
-            f"The key emerges as blocks are added, {at}",
+            f"Key error by blocks seen, {at}",
             "The other two attackers also have the embedded bits, or the unmarked original.",
             figures.draw_exposure,
             dwr=dwr,
@@ -78,7 +79,7 @@ def _sections(audit: Audit, dwr: float) -> Iterator[Section]:
     if any(
         each.attack == "blind" and each.basis != "not reached" for each in audit.security_levels
     ):
-        caption = "Higher is safer. Where a point is missing, that correlation was not reached."
+        caption = "For a blind attacker. A missing point was not reached."
         exposure.append(figure("The security level", caption, figures.draw_security))
     yield Section(
         "How much must an attacker see?",
@@ -86,7 +87,7 @@ def _sections(audit: Audit, dwr: float) -> Iterator[Section]:
         exposure,
         tables.security_table(audit),
         "Blocks add up over all files that share a key. An extrapolated level was not measured: it "
-        "assumes that the estimate's variance goes on falling in proportion to the blocks seen.",
+        "assumes that the estimate goes on improving at its last measured pace.",
     )
 
     yield Section(
@@ -129,6 +130,7 @@ def _sections(audit: Audit, dwr: float) -> Iterator[Section]:
             ),
         ],
         tables.defence_table(audit),
+        "Natural watermarking is attacked through the whitened blocks' direction of most variance. "
         "A key per block stays hidden across files only if each file has its own nonce, as here. "
         "Its decoder must know that nonce and each block's place, so it does not survive a crop.",
     )

@@ -13,6 +13,7 @@ from markleak.report.text import percent, rounded
 Table: TypeAlias = list[dict[str, Cell]]
 
 _NOTHING = Cell("–")
+_JOINED_DASH = "–\N{WORD JOINER}"
 
 
 def strength_table(audit: Audit) -> Table:
@@ -25,8 +26,8 @@ def strength_table(audit: Audit) -> Table:
             "DWR": Cell(names.decibels(each.dwr), note),
             "Key": _leak(each, "rounds away"),
             "Key error": _spread(each, "key_error", "{:.3f}".format),
-            "Attacker's bit errors": _spread(each, "bit_error_rate"),
-            "Key holder's bit errors": _holder(each),
+            "Attacker's errors": _spread(each, "bit_error_rate"),
+            "Holder's errors": _holder(each),
             "PSNR": _spread(each, "psnr", "{:.1f}".format, "\N{NO-BREAK SPACE}dB"),
         }
         if len(audit.settings.block) == 2:
@@ -38,7 +39,7 @@ def strength_table(audit: Audit) -> Table:
 def security_table(audit: Audit) -> Table:
     return [
         {"Attack": Cell(f"{names.ATTACK_NAMES[attack]}, {names.decibels(dwr)}")}
-        | {f"For a correlation of {each.correlation:g}": _level(audit, each) for each in levels}
+        | {f"Correlation of {each.correlation:g}": _level(audit, each) for each in levels}
         for attack in ATTACKS
         for dwr in audit.settings.dwrs
         if (levels := audit.levels(attack, dwr))
@@ -51,8 +52,8 @@ def distortion_table(audit: Audit) -> Table:
             "Marked file": Cell(names.distortion_name(each.distortion)),
             "Key": _leak(each, "not run"),
             "Key error": _spread(each, "key_error", "{:.3f}".format),
-            "Attacker's bit errors": _spread(each, "bit_error_rate"),
-            "Key holder's bit errors": _holder(each),
+            "Attacker's errors": _spread(each, "bit_error_rate"),
+            "Holder's errors": _holder(each),
             "After removal": _spread(each, "removal_bit_error_rate"),
             "In a forgery": _spread(each, "forgery_bit_error_rate"),
         }
@@ -69,8 +70,8 @@ def defence_table(audit: Audit) -> Table:
             ),
             "Key": _leak(each, "not run"),
             "Key correlation": _spread(each, "key_correlation", "{:.3f}".format),
-            "Attacker's bit errors": _spread(each, "bit_error_rate"),
-            "Key holder's bit errors": _holder(each),
+            "Attacker's errors": _spread(each, "bit_error_rate"),
+            "Holder's errors": _holder(each),
             "PSNR": _spread(each, "psnr", "{:.1f}".format, "\N{NO-BREAK SPACE}dB"),
         }
         for each in audit.defences
@@ -95,7 +96,7 @@ def _spread(
     if spread is None:
         return _NOTHING
     low, high = form(spread.low), form(spread.high)
-    return Cell(form(spread.median) + unit, "" if low == high else f"{low}–{high}")
+    return Cell(form(spread.median) + unit, "" if low == high else f"{low}{_JOINED_DASH}{high}")
 
 
 def _level(audit: Audit, level: SecurityLevel) -> Cell:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from markleak.experiments.audit.distortions import UNDISTORTED
-from markleak.experiments.audit.results import READABLE, Audit, Leak, Summary
+from markleak.experiments.audit.results import READABLE, Audit, Leak, SecurityLevel, Summary
 from markleak.report.audit_names import (
     LEAK_TONES,
     blocks_needed,
@@ -23,8 +23,9 @@ def audit_finding(audit: Audit) -> Finding:
         return Finding("partly", "This embedder is outside what markleak can judge", sentences)
     if audit.focus is None:
         lost = (
-            f"At {_strengths(audit.strengths)} the key is smaller than one step of these files' "
-            "samples, so the saved files hold no mark. Audit lower DWRs, or hosts with more bits."
+            f"At {_strengths(audit, audit.strengths)} the key is smaller than one step of these "
+            "files' samples, so the saved files hold no mark. Audit lower DWRs, or hosts with "
+            "more bits."
         )
         return Finding("partly", "The mark rounds away at every strength that was tried", (lost,))
     outcome = audit.outcome
@@ -33,7 +34,7 @@ def audit_finding(audit: Audit) -> Finding:
     return Finding(
         "found" if outcome == "leaks" else tone,
         _headline(audit),
-        (strength_answer(audit), use_answer(audit), defence_answer(audit)),
+        (_leak_by_strength(audit), use_answer(audit), defence_answer(audit)),
         tuple(_facts(audit, audit.focus)),
     )
 
@@ -44,22 +45,37 @@ def _headline(audit: Audit) -> str:
         return "Even the key holder cannot read this watermark at the strengths tried"
     if audit.outcome == "leaks":
         if len(audit.settings.dwrs) == 1:
-            return f"This watermark leaks its key at {_strengths(readable)}"
+            return f"This watermark leaks its key at {_strengths(audit, readable)}"
         return "This watermark leaks its key at every readable strength tried"
     if not _leaking(audit.strengths, "leaks"):
         if _leaking(audit.strengths, "partly"):
             return "This watermark leaks part of its key"
         return "The attack did not find this watermark's key"
-    return "This watermark leaks its key at some strengths, but not at all that can be read"
+    if audit.outcome == "partly":
+        return "This watermark leaks all or part of its key at every readable strength tried"
+    return "This watermark leaks its key at some strengths, but not at every readable one"
 
 
 def strength_answer(audit: Audit) -> str:
     """Is any strength both readable and safe?"""
+    readable = [each for each in audit.strengths if each.readable]
+    if not readable:
+        return "No: the mark cannot be read at any of them. Try lower DWRs, or larger blocks."
+    if hidden := _leaking(readable, "not found"):
+        return (
+            f"Perhaps. At {_strengths(audit, hidden)} the mark can be read, and the attack did not "
+            "find the key. More files under the same key may yet give it away."
+        )
+    how = "the key" if audit.outcome == "leaks" else "at least part of the key"
+    return f"No. Wherever the key holder can read the mark, the attacker gets {how}."
+
+
+def _leak_by_strength(audit: Audit) -> str:
     leaks, partly, missed = (
         _leaking(audit.strengths, leak) for leak in ("leaks", "partly", "not found")
     )
     clauses = [
-        f"{verb} at {_strengths(group)}"
+        f"{verb} at {_strengths(audit, group)}"
         for verb, group in (
             ("recovered the key", leaks),
             ("part of it" if leaks else "recovered part of the key", partly),
@@ -69,8 +85,11 @@ def strength_answer(audit: Audit) -> str:
     ]
     files = "files" if len(audit.hosts) > 1 else "file"
     answer = f"From the marked {files} alone, the attack {', and '.join(clauses)}."
-    if readable := [each for each in audit.strengths if each.readable]:
-        return f"{answer} The key holder can read the mark at {_strengths(readable)}."
+    readable = [each for each in audit.strengths if each.readable]
+    if len(readable) == len(audit.strengths):
+        return answer
+    if readable:
+        return f"{answer} The key holder can read the mark only at {_strengths(audit, readable)}."
     return f"{answer} The key holder misreads over {percent(READABLE)} of the bits at each."
 
 
@@ -87,12 +106,7 @@ def exposure_answer(audit: Audit) -> str:
     parts = []
     for level in (rough, close):
         if level.basis != "not reached":
-            notes = [
-                material_needed(audit, level),
-                "extrapolated" * (level.basis == "extrapolated"),
-            ]
-            aside = f" ({', '.join(filter(None, notes))})" if any(notes) else ""
-            parts.append(f"{level.correlation:g} from {blocks_needed(level)}{aside}")
+            parts.append(f"{level.correlation:g} from {blocks_needed(level)}{_aside(audit, level)}")
     return f"{at}, a blind attacker gets a key correlation of {', and '.join(parts)}."
 
 
@@ -120,7 +134,11 @@ def distortion_answer(audit: Audit) -> str:
     distorted = [each for each in audit.distortions if each.distortion != UNDISTORTED]
     leaking = [each.distortion for each in _leaking(distorted, "leaks")]
     unreadable = [each.distortion for each in distorted if not each.readable]
-    leak = f"leaks after {listed(leaking)}" if leaking else "was not recovered after any distortion"
+    partly = [each.distortion for each in _leaking(distorted, "partly")]
+    ways = [
+        f"{how}after {listed(each)}" for how, each in (("", leaking), ("in part ", partly)) if each
+    ]
+    leak = f"leaks {', and '.join(ways)}" if ways else "was not found after any distortion"
     read = f"cannot read the mark after {listed(unreadable)}"
     return f"The key {leak}. The key holder {read if unreadable else 'reads the mark after each'}."
 
@@ -137,7 +155,10 @@ def defence_answer(audit: Audit) -> str:
     leaks, partly = _leaking(others, "leaks"), _leaking(others, "partly")
     groups = (
         ([each for each in hidden if each.readable], "gave the attack nothing and stayed readable"),
-        ([each for each in hidden if not each.readable], "hid the key but could not be read"),
+        (
+            [each for each in hidden if not each.readable],
+            "gave the attack nothing but was unreadable",
+        ),
         (partly, "leaked part of the key"),
         (leaks, "leaked the key"),
     )
@@ -152,23 +173,29 @@ def _facts(audit: Audit, dwr: float) -> Iterator[tuple[str, str]]:
     level, at = audit.levels("blind", dwr)[0], f"at {decibels(dwr)}"
     yield f"{measures['key_correlation']:.3f}", f"correlation with the true key {at}; 1 is perfect"
     if level.basis != "not reached":
-        notes = [material_needed(audit, level), "extrapolated" * (level.basis == "extrapolated")]
-        aside = f": {', '.join(filter(None, notes))}" if any(notes) else ""
-        yield capital(blocks_needed(level)), f"give a correlation of 0.9{aside}"
+        yield capital(blocks_needed(level)), f"give a correlation of 0.9{_aside(audit, level)}"
     before, after = (percent(measures[f"{when}_bit_error_rate"]) for when in ("holder", "removal"))
-    yield f"{before} → {after}", "the key holder's bit errors, before and after removal"
+    yield after, f"bit errors for the key holder after removal; {before} before"
     yield (
         percent(measures["forgery_bit_error_rate"]),
         "bit errors in a forged message; 50% is chance",
     )
 
 
+def _aside(audit: Audit, level: SecurityLevel) -> str:
+    notes = [material_needed(audit, level), "extrapolated" * (level.basis == "extrapolated")]
+    return f" ({', '.join(filter(None, notes))})" if any(notes) else ""
+
+
 def _leaking(summaries: Sequence[Summary], leak: Leak) -> list[Summary]:
     return [each for each in summaries if each.leak == leak]
 
 
-def _strengths(summaries: Sequence[Summary]) -> str:
+def _strengths(audit: Audit, summaries: Sequence[Summary]) -> str:
     *first, last = (each.dwr for each in summaries)
-    if len(first) > 5:
-        return f"{len(summaries)} strengths from {first[0]:g} to {decibels(last)}"
+    if len(first) > 1:
+        tried = sum(first[0] <= dwr <= last for dwr in audit.settings.dwrs)
+        if tried == len(summaries) or len(first) > 5:
+            many = "every strength" if tried == len(summaries) else f"{len(summaries)} strengths"
+            return f"{many} from {first[0]:g} to {decibels(last)}"
     return listed([*(f"{dwr:g}" for dwr in first), decibels(last)])

@@ -3,7 +3,7 @@
 import os
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from math import isfinite
 from pathlib import Path
@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from markleak.api.attacking import attack
 from markleak.arrays import Bits
 from markleak.errors import InputError, MarkleakWarning
 from markleak.estimate import Estimate
 from markleak.experiments.audit import consequences
+from markleak.experiments.audit.attacker import attack_knowing_method
 from markleak.experiments.audit.distortions import UNDISTORTED, Distortion
 from markleak.experiments.audit.excerpts import choose_excerpts, excerpt_sizes
 from markleak.experiments.audit.markers import BuiltIn, KeyRoundsAway, Marked, Marker
@@ -83,7 +83,9 @@ def _exposure(study: Study, case: Case, blank: Row, folder: Path) -> Iterator[Ro
             )
         row = replace(blank, n_blocks=len(bits), n_blocks_asked=size)
         try:
-            yield _scored(row, _attack(seen, marked, **known), marked, bits)
+            yield _scored(
+                row, attack_knowing_method(seen, marked.secrets[0], **known), marked, bits
+            )
         except InputError as error:
             yield replace(row, status="refused", note=str(error))
 
@@ -128,7 +130,7 @@ def _trial(
 ) -> Row:
     """Attack everything blind, and try what the estimate allows."""
     files = _distorted(study, marked, distortion, folder) if distortion else marked.files
-    estimate = _attack(files, marked)
+    estimate = attack_knowing_method(files, marked.secrets[0])
     bits = np.concatenate([secret.bits for secret in marked.secrets])
     return replace(
         _scored(row, estimate, marked, bits),
@@ -144,20 +146,6 @@ def _trial(
         forgery_bit_error_rate=consequences.errors_of_forgery(
             marker, marked, study.hosts[0], estimate, distortion
         ),
-    )
-
-
-def _attack(files: Sequence[Source], marked: Marked, **known: Any) -> Estimate:
-    """The attacker knows the method, as Kerckhoffs asks, but not the key, bits or strength."""
-    method = marked.secrets[0]
-    return attack(
-        files,
-        block=method.block,
-        offset=method.offset,
-        scheme=method.scheme,
-        channel=method.channel,
-        gain=method.gain,
-        **known,
     )
 
 

@@ -82,6 +82,10 @@ def errors_of_forgery(
     frames = iter([frame])
     if estimate.verdict != "none":
         stolen = replace(as_secret(estimate), bits=bits)
+        if secret.defence == "natural":
+            # This estimate is a direction. A forger picks the strength: here, the genuine mark's.
+            key = stolen.key * np.linalg.norm(secret.key) / (np.linalg.norm(stolen.key) or 1)
+            stolen = replace(stolen, key=key, key_zero=-key)
         frames = Embedder(stolen, survey([frame], grid, stolen.channel, "none"), 1).mark(frames)
     if distortion is not None:
         frames = distortion.apply(frames, host.source, marked.seed)

@@ -61,7 +61,8 @@ def table(audit: Audit) -> list[dict[str, object]]:
 
 def worked_case(audit: Audit) -> Row | None:
     """The first key at the focus, where `markleak embed` and `markleak attack` can repeat it."""
-    if audit.settings.embedder or any(host.source.path is None for host in audit.hosts):
+    own_steps = audit.settings.embedder or audit.settings.defence == "natural"
+    if own_steps or any(host.source.path is None for host in audit.hosts):
         return None
     rows = (row for row in audit.rows if (row.experiment, row.status) == ("strength", "measured"))
     return next((row for row in rows if row.dwr == audit.focus), None)

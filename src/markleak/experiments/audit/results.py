@@ -15,7 +15,7 @@ from markleak.words import Defence
 
 # A code of rate ¼ can still correct this share of wrong bits.
 READABLE = 0.2
-LEAKED, PARTLY_LEAKED = 0.9, 0.5
+LEAKED, PARTLY_LEAKED = 0.9, 0.4
 
 Leak = Literal["leaks", "partly", "not found"]
 Outcome = Literal["leaks", "partly", "not found", "unreadable", "rounds away", "outside"]

@@ -31,7 +31,7 @@ def crossing(curve: Curve, target: float) -> Crossing:
 
     The error of an average of n blocks has a variance that falls as 1/n, so the odds ρ²/(1 − ρ²)
     grow in proportion to n. Between measured points their logarithm is interpolated. Beyond the
-    last, that law is followed, unless the curve has stopped rising.
+    last, the curve's own final slope is followed, but never one steeper than that law's.
     """
     short = [index for index, (_, correlation) in enumerate(curve) if correlation < target]
     if curve and not short:
@@ -42,17 +42,19 @@ def crossing(curve: Curve, target: float) -> Crossing:
             return Crossing(many, "measured")
         share = log(_odds(target) / _odds(low)) / log(_odds(high) / _odds(low))
         return Crossing(ceil(few * (many / few) ** share), "measured")
-    if _still_rising(curve):
+    if (power := _final_power(curve)) >= _LEAST_GROWTH:
         blocks, correlation = curve[-1]
-        return Crossing(ceil(blocks * _odds(target) / _odds(correlation)), "extrapolated")
+        more = (_odds(target) / _odds(correlation)) ** (1 / min(power, 1))
+        return Crossing(ceil(blocks * more), "extrapolated")
     return Crossing(inf, "not reached")
 
 
-def _still_rising(curve: Curve) -> bool:
+def _final_power(curve: Curve) -> float:
+    """The power of the blocks at which the odds grew over the last three points."""
     if len(curve) < 2 or curve[-1][1] < _LEAST_TO_EXTRAPOLATE:
-        return False
+        return 0.0
     (few, low), (many, high) = curve[-3:][0], curve[-1]
-    return bool(_odds(high) >= _odds(low) * (many / few) ** _LEAST_GROWTH)
+    return log(_odds(high) / _odds(low)) / log(many / few) if low else 1.0
 
 
 def _odds(correlation: float) -> float:

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from math import floor, isfinite
+from math import floor
 from numbers import Integral, Real
 
 from markleak.errors import InputError
 from markleak.grid import Shape
+from markleak.marking.design import DWR_RANGE
 from markleak.words import DEFENCES, GAINS, SCHEMES, Defence, Gain, Scheme, require_choice
 
 USUAL_DWRS = "20:40:5"
@@ -55,10 +56,11 @@ def parse_dwrs(value: str | float | Iterable[float]) -> tuple[float, ...]:
             dwrs = [float(dwr) for dwr in ([value] if isinstance(value, Real) else value)]  # type: ignore[union-attr]
     except (TypeError, ValueError, ArithmeticError):
         dwrs = []
-    if not 0 < len(dwrs) <= MOST_DWRS or not all(map(isfinite, dwrs)):
+    low, high = DWR_RANGE
+    if not 0 < len(dwrs) <= MOST_DWRS or not all(low <= dwr <= high for dwr in dwrs):
         raise InputError(
-            f"the DWRs {value!r} are not usable: give up to {MOST_DWRS} values in decibels, "
-            "such as 30, or 25,30,35, or 20:40:5 for start, end and step"
+            f"the DWRs {value!r} are not usable: give up to {MOST_DWRS} values from {low} to "
+            f"{high} dB, such as 30, or 25,30,35, or 20:40:5 for start, end and step"
         )
     return tuple(sorted({round(dwr, 6) for dwr in dwrs}))
 

@@ -1,0 +1,69 @@
+"""The audit's attacker, who knows the method, as Kerckhoffs asks, but no key, bits or strength."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.fft import dctn
+
+from markleak.api.attacking import attack
+from markleak.arrays import Bits, Floats
+from markleak.estimate import Estimate
+from markleak.grid import Grid
+from markleak.marking.bands import bands, flat
+from markleak.media import Source
+from markleak.secret import Secret
+
+_SAMPLES_FOR_A_DIRECTION = 2**20
+_WHITENING_ROUNDS = 6
+# The leading direction's variance over the next one's. Unmarked photographs stay near 1.
+_LEAST_LEAD = 1.1
+
+
+def attack_knowing_method(files: Sequence[Source], method: Secret, **known: Any) -> Estimate:
+    """Only the public part of `method` is read: its grid, scheme, channel, gain and defence."""
+    if method.defence == "natural" and not known:
+        known = {"known_bits": leading_signs(files, Grid.at_origin(method.block), method.channel)}
+    return attack(
+        files,
+        block=method.block,
+        offset=method.offset,
+        scheme=method.scheme,
+        channel=method.channel,
+        gain=method.gain,
+        **known,
+    )
+
+
+def leading_signs(files: Sequence[Source], grid: Grid, channel: str) -> Bits | None:
+    """A guess at the bits of a mark whose size varies freely, or None if no direction stands out.
+
+    Natural watermarking keeps the distribution of each block's projection on the key, so it adds
+    no fixed pattern for `attack` to find. But real hosts are smooth and the key is not: once the
+    blocks are whitened, the key is their direction of most variance. The side on which a block
+    lies then stands in for its bit, and `attack` does the rest.
+    """
+
+    def spectra() -> Iterator[Floats]:
+        axes = tuple(range(1, 1 + len(grid.block)))
+        for frame in (frame for file in files for frame in file.frames()):
+            for band in bands(frame, grid, channel):
+                centred = band.blocks - band.blocks.mean(axis=axes, keepdims=True)
+                yield flat(dctn(centred, axes=axes, norm="ortho")) / (band.full_scale or 1)
+
+    stride = -(-sum(each.size for each in spectra()) // _SAMPLES_FOR_A_DIRECTION)
+    sample = np.concatenate([each[::stride].copy() for each in spectra()])
+    sample = sample[sample.any(axis=1)]
+    if len(sample) < 2:
+        return None
+    # Each block is brought to one size, or a few sharp edges would decide everything.
+    floor, spread = 1e-9 * sample.std(), sample.std(axis=0)
+    for _ in range(_WHITENING_ROUNDS):
+        rows = sample / (spread + floor)
+        rows /= np.sqrt(np.mean(rows**2, axis=1, keepdims=True))
+        spread = spread * np.sqrt(np.mean(rows**2, axis=0))
+    _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
+    if sizes[0] ** 2 < _LEAST_LEAD * sizes[1] ** 2:
+        return None
+    reading = directions[0] / (spread + floor)
+    return np.concatenate([each @ reading > 0 for each in spectra()]).astype(np.uint8)

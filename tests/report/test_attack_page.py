@@ -1,0 +1,83 @@
+import base64
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import markleak
+from markleak.marking.messages import message_bits
+from markleak.media import open_sources
+from markleak.report.attack_page import attack_page, comparable_key, write_attack_page
+from markleak.report.attack_words import attack_finding
+from markleak.report.tables import csv_text
+
+
+def figures(page):
+    """Each figure's SVG by its title."""
+    found = re.findall(r'<h3>(.*?)</h3>\s*<img src="[^,]*,([^"]*)"', page.decode())
+    return {title: base64.b64decode(content).decode() for title, content in found}
+
+
+def test_no_key_is_shown_when_none_was_found(make_estimate, camera):
+    fitted_anyway = make_estimate(verdict="none", method="vb", key=np.ones((8, 8)), elbo=np.ones(3))
+    page = attack_page(fitted_anyway, open_sources(camera[:64, :64]))
+    assert list(figures(page)) == ["the array", "The evidence", "Convergence"]
+    assert "Lower bound" in figures(page)["Convergence"]
+    assert b"no proof of security" in page
+    assert b"key error" not in page
+
+
+def test_a_pattern_comes_with_no_bit_errors(make_estimate):
+    finding = attack_finding(make_estimate(verdict="pattern"), None)
+    assert "no message" in finding.headline
+    assert not any("bit errors" in meaning for _, meaning in finding.facts)
+
+
+def test_a_recording_gets_a_track_and_gibbs_its_chains(make_estimate):
+    draws = {"key": np.random.default_rng(0).normal(size=(2, 30, 128))}
+    figures_of_fit = {"draws": draws, "diagnostics": {"r_hat": 1.2, "ess": 40}}
+    estimate = make_estimate(((20,),), (128,), method="gibbs", converged=False, **figures_of_fit)
+    page = attack_page(estimate, open_sources(np.sin(np.arange(2600))))
+    assert "Probability that the bit is 1" in figures(page)["the array"]
+    assert "Draw" in figures(page)["Convergence"]
+    assert b"had not settled" in page
+    assert b"1.200" in page
+
+
+def test_a_collection_lists_its_files_and_shows_doubt_by_frame(make_estimate, camera, tmp_path):
+    first, second = (Image.fromarray(camera[top : top + 32, :48]) for top in (100, 200))
+    first.save(tmp_path / "pages.tiff", save_all=True, append_images=[second])
+    sources = open_sources([tmp_path / "pages.tiff", camera[:4, :4]])
+    page = attack_page(make_estimate(((2, 4, 6), (1, 0, 0))), sources)
+    assert {"pages.tiff", "array 2", "Doubt in each frame"} <= figures(page).keys()
+    assert b"file 1" in page
+
+
+def test_the_true_key_is_drawn_in_the_estimates_sign_and_units(make_estimate):
+    estimate = make_estimate(scheme="antipodal", full_scale=255.0)
+    estimate = replace(estimate, key_zero=-estimate.key)
+    secret = markleak.Secret(
+        key=-257 * estimate.key, bits=1 - estimate.bits, scheme="antipodal", full_scale=65535.0
+    )
+    drawn = comparable_key(estimate, secret, markleak.score(estimate, secret))
+    assert drawn == pytest.approx(estimate.key)
+
+
+def test_a_message_is_quoted_as_it_is(make_estimate):
+    bits = message_bits("<i>$1$</i>", 4096).astype(float)
+    finding = attack_finding(make_estimate(((1, 64, 64),), bit_probability=bits), None)
+    assert "“<i>$1$</i>”" in finding.sentences[1]
+
+
+def test_the_page_replaces_no_file_unasked(make_estimate, camera, tmp_path):
+    (tmp_path / "page.html").write_text("mine")
+    with pytest.raises(markleak.OutputError, match="--force"):
+        write_attack_page(tmp_path / "page.html", make_estimate(), open_sources(camera))
+    assert (tmp_path / "page.html").read_text() == "mine"
+
+
+@pytest.mark.parametrize("text", ["=1+1", "+1", "-1", "@A1", " =1", "＝1"])
+def test_a_spreadsheet_runs_no_cell_but_still_gets_numbers(text):
+    assert csv_text([{"name": text, "value": -1.5}]).splitlines()[1] == f"'{text},-1.5"

@@ -1,0 +1,51 @@
+import pytest
+
+from markleak.report.audit_tables import security_table
+from markleak.report.audit_words import audit_finding, exposure_answer, strength_answer, use_answer
+
+LEAKS, PART, HIDDEN = (0.95, 0.05), (0.6, 0.05), (0.0, 0.05)
+HIDDEN_BUT_UNREADABLE = (0.0, 0.4)
+
+
+@pytest.mark.parametrize(
+    ("strengths", "headline", "answer"),
+    [
+        ({20: LEAKS, 30: LEAKS}, "leaks its key at every readable", "No."),
+        ({20: LEAKS, 30: HIDDEN_BUT_UNREADABLE}, "leaks its key at every readable", "No."),
+        ({20: LEAKS, 30: HIDDEN}, "at some strengths", "Perhaps. At 30"),
+        ({20: LEAKS, 30: PART}, "all or part of its key", "No."),
+        ({20: PART, 30: HIDDEN}, "leaks part of its key", "Perhaps."),
+        ({20: HIDDEN, 30: HIDDEN}, "did not find", "Perhaps."),
+        ({20: HIDDEN_BUT_UNREADABLE}, "Even the key holder", "No:"),
+    ],
+)
+def test_the_finding_follows_the_measurements(make_audit, strengths, headline, answer):
+    audit = make_audit(strengths)
+    assert headline in audit_finding(audit).headline
+    assert strength_answer(audit).startswith(answer)
+
+
+def test_a_range_of_strengths_is_named_only_when_none_is_missing(make_audit):
+    whole, broken = (
+        audit_finding(make_audit({20: LEAKS, 25: second, 30: LEAKS, 35: LEAKS})).sentences[0]
+        for second in (LEAKS, HIDDEN)
+    )
+    assert "every strength from 20 to 35" in whole
+    assert "the key at 20, 30 and 35" in broken
+
+
+def test_removal_is_claimed_only_for_a_mark_that_was_readable(make_audit):
+    assert "can erase the message, and forge" in use_answer(make_audit({30: LEAKS}))
+    assert "neither erase" in use_answer(make_audit({30: HIDDEN}))
+    assert "erase" not in use_answer(make_audit({30: (0.95, 0.4)}))
+
+
+def test_an_extrapolation_is_marked_wherever_it_is_quoted(make_audit):
+    audit = make_audit({30: (0.85, 0.05)})
+    (row,) = security_table(audit)
+    assert exposure_answer(audit).count("extrapolated") == 2
+    assert "extrapolated" in audit_finding(audit).facts[1][1]
+    assert "extrapolated" in row["Correlation of 0.9"].text
+    assert (
+        "extrapolated" not in security_table(make_audit({30: LEAKS}))[0]["Correlation of 0.9"].text
+    )
