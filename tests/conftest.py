@@ -28,9 +28,12 @@ def cluster():
 
     Its address is `cluster.scheduler.address`. A worker that is killed gets replaced.
     """
+    import dask
     from distributed import Client, LocalCluster
 
     with (
+        # Dask would put this in our own environment too, and slow every later subprocess.
+        dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}),
         LocalCluster(
             n_workers=2,
             threads_per_worker=1,

@@ -1,6 +1,9 @@
 """What the executor on a cluster sends, keeps and hands back."""
 
+import threading
 import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -20,6 +23,7 @@ from PIL import Image
 
 from markleak.api import remote
 from markleak.api.cluster import executor_for
+from markleak.api.parcels import Outcome, Parcel, perform
 from markleak.errors import InputError, MarkleakWarning, OutputError
 from markleak.media import open_source
 
@@ -35,16 +39,14 @@ def executor(cluster):
 @pytest.fixture
 def traffic(monkeypatch):
     """The bytes of each job sent, and of each outcome fetched."""
-    sizes, start, opened = [], remote.Remote.start, remote.Outcome.opened
+    sizes, start, opened = [], remote.Remote.start, Outcome.opened
 
     def starting(self, kind, task, *arguments):
         sizes.append(sum(len(each) for each in arguments if isinstance(each, bytes)))
         return start(self, kind, task, *arguments)
 
     monkeypatch.setattr(remote.Remote, "start", starting)
-    monkeypatch.setattr(
-        remote.Outcome, "opened", lambda o: sizes.append(o.__sizeof__()) or opened(o)
-    )
+    monkeypatch.setattr(Outcome, "opened", lambda o: sizes.append(o.__sizeof__()) or opened(o))
     return sizes
 
 
@@ -150,3 +152,20 @@ def test_a_file_that_a_worker_cannot_see(name, write, executor, tmp_path):
     with pytest.raises(InputError, match="workers need the same paths") as caught:
         executor.keep([source.frames])
     assert str(path) in str(caught.value)
+
+
+def test_jobs_on_the_threads_of_one_worker_each_get_their_own_warnings():
+    meeting, show = threading.Barrier(2, timeout=20), warnings.showwarning
+
+    def job(number):
+        meeting.wait()
+        complain([number])
+        meeting.wait()
+
+    def run(number):
+        parcel = Parcel(partial(job, number), held=lambda item: True if item is job else None)
+        return [str(note) for note in perform(parcel.contents, Outcome(job)).notes]
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(run, [1, 2])) == [["piece 1 is odd"], ["piece 2 is odd"]]
+    assert warnings.showwarning is show

@@ -1,6 +1,7 @@
 """Reaching a Dask cluster. Dask is imported only once a caller has asked for one."""
 
 import asyncio
+import logging
 import re
 import time
 from collections.abc import Iterator
@@ -44,6 +45,7 @@ def connect(client_or_address: object) -> Iterator[Any]:
 
     with ExitStack() as stack:
         if isinstance(client_or_address, str):
+            stack.enter_context(_quiet_client())
             client = stack.enter_context(_dial(client_or_address.strip()))
         elif isinstance(client_or_address, Client):
             client = client_or_address
@@ -61,6 +63,21 @@ def connect(client_or_address: object) -> Iterator[Any]:
             _await_workers(client)
             _check_versions(client)
             yield client
+
+
+@contextmanager
+def _quiet_client() -> Iterator[None]:
+    """Dask's client logs a traceback for failures that get a message of their own here."""
+
+    def drop(record: logging.LogRecord) -> bool:
+        return False
+
+    logger = logging.getLogger("distributed.client")
+    logger.addFilter(drop)
+    try:
+        yield
+    finally:
+        logger.removeFilter(drop)
 
 
 def _dial(address: str) -> Any:

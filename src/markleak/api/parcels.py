@@ -12,6 +12,7 @@ from typing import Any
 import cloudpickle
 from distributed import Future, get_worker
 
+from markleak.api.allocator import reusing_memory
 from markleak.api.keeping import taken_apart
 from markleak.api.streaming import SharedSetting, one_core
 from markleak.errors import InputError, MarkleakError, MarkleakWarning
@@ -82,7 +83,7 @@ def perform(parcel: bytes, *needs: Outcome) -> Outcome:
     try:
         # First, so that libraries which the job imports install their warning filters for good.
         job = _Unpacker(parcel, needs).load()
-        with _listening, one_core():
+        with _listening, one_core(), reusing_memory:
             outcome.value = job()
     except MarkleakError as error:
         outcome.error = _out_of_reach(error) or error
