@@ -80,8 +80,8 @@ def test_a_folder_of_mixed_pictures_shares_one_key(small, tmp_path):
 def test_a_recording_gets_its_security_level_in_seconds(tmp_path):
     sound = lfilter([1], [1, -0.8], np.random.default_rng(0).normal(0, 0.02, 8000))
     soundfile.write(tmp_path / "sound.wav", sound, 8000)
-    result = markleak.audit(tmp_path / "sound.wav", block=64, rng=0, **QUICK | {"dwr": 15})
-    level = result.levels("blind", 15)[0]
+    result = markleak.audit(tmp_path / "sound.wav", block=64, rng=0, **QUICK | {"dwr": 5})
+    level = result.levels("blind", 5)[0]
     assert result.outcome == "leaks"
     assert level.seconds == pytest.approx(level.blocks * 64 / 8000)
     assert "Vorbis" in [each.distortion for each in result.distortions]

@@ -135,8 +135,9 @@ def _show(result: "Audit") -> None:
         (f"By defence, at {result.focus:g} dB", tables.defence_table(result)),
     ):
         terminal.heading(title)
-        rows = ([_plain(cell.text) for cell in row.values()] for row in table)
-        terminal.print_table(list(table[0]), rows)
+        rows = [list(table[0]), *([_plain(cell.text) for cell in row.values()] for row in table)]
+        width = max(len(first) for first, *_ in rows)
+        terminal.print_numbers([first.ljust(width), *rest] for first, *rest in rows)
 
 
 def _plain(text: str) -> str:

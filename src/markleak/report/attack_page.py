@@ -95,6 +95,8 @@ def _key_panels(estimate: Estimate, truth: Floats | None) -> Iterator[Panel]:
     shown = min(estimate.key.size, key_figures.BAND_SAMPLES)
     which = "Each sample" if shown == estimate.key.size else f"The first {shown} samples"
     caption = f"{which} of the key, with the band in which the attack is 95% sure that it lies."
+    if estimate.expected_key_error < 0.01:
+        caption += " Here the band is too narrow to see."
     yield panel("How sure the attack is of it", caption, band)
     if estimate.scheme == "two-pattern" and estimate.verdict == "message":
         draw = partial(key_figures.draw_key, key=estimate.key_zero)
@@ -171,7 +173,7 @@ def _fit_panels(estimate: Estimate) -> Iterator[Panel]:
     elif len(estimate.elbo):
         caption = "The lower bound levels off as the fit settles."
     elif len(estimate.trace):
-        caption = "The key changes less and less as the fit settles."
+        caption = "The fit has settled once a round hardly changes the key."
     else:
         return
     yield panel("Convergence", caption, partial(key_figures.draw_convergence, estimate=estimate))
@@ -193,3 +195,5 @@ def _details(estimate: Estimate, scored: Score | None) -> Iterator[tuple[str, st
     if scored is not None and np.isfinite(scored.coverage):
         yield "Correlation with the true key", f"{scored.key_correlation:.4f}"
         yield "True key inside the band", f"{percent(scored.coverage)} of its samples"
+    if scored is not None and scored.notes:
+        yield "On the comparison", " ".join(scored.notes)

@@ -36,7 +36,7 @@ def attack_finding(estimate: Estimate, score: Score | None) -> Finding:
         )
         return Finding("nothing", "No repeated watermark was found", (nothing,))
     facts = tuple(_facts(estimate, score))
-    cautions = tuple(_cautions(estimate, score))
+    cautions = tuple(_cautions(estimate))
     if estimate.verdict == "pattern":
         still = (
             f"One pattern repeats over {seen}, with no sign that it switches between blocks. It "
@@ -80,7 +80,7 @@ def _facts(estimate: Estimate, score: Score | None) -> Iterator[tuple[str, str]]
         yield percent(estimate.expected_bit_error_rate), "bit errors that the attack expects"
 
 
-def _cautions(estimate: Estimate, score: Score | None) -> Iterator[str]:
+def _cautions(estimate: Estimate) -> Iterator[str]:
     if estimate.method == "vb":
         yield (
             "The paper's variational solution is too sure of itself on real media: expect larger "
@@ -89,4 +89,3 @@ def _cautions(estimate: Estimate, score: Score | None) -> Iterator[str]:
     if not estimate.converged:
         remedy = "more draws" if estimate.method == "gibbs" else "more iterations"
         yield f"The fit had not settled when it stopped, so these figures may change with {remedy}."
-    yield from score.notes if score else ()

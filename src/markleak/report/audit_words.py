@@ -89,7 +89,8 @@ def _leak_by_strength(audit: Audit) -> str:
     if len(readable) == len(audit.strengths):
         return answer
     if readable:
-        return f"{answer} The key holder can read the mark only at {_strengths(audit, readable)}."
+        where = _strengths(audit, readable).replace("every strength from ", "")
+        return f"{answer} The key holder can read the mark only at {where}."
     return f"{answer} The key holder misreads over {percent(READABLE)} of the bits at each."
 
 

@@ -1,5 +1,7 @@
 """Drawings of an estimated key, and of the fit behind it."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
@@ -41,10 +43,15 @@ def draw_band(axes: Axes, estimate: Estimate, truth: Floats | None) -> None:
     places = np.arange(len(mean))
     edges = np.arange(len(mean) + 1) - 0.5
     axes.stairs(high, edges, baseline=low, fill=True, color=SKY, alpha=0.6, label="95% band")
-    axes.hlines(mean, edges[:-1], edges[1:], color=BLUE, linewidth=1.4, label="Estimate")
+    axes.plot(places, mean, "o", color=BLUE, markersize=1.7, label="Estimate", zorder=3)
     if truth is not None:
-        true_samples = _first_samples(truth)
-        axes.plot(places, true_samples, "o", color=VERMILION, markersize=1.8, label="True key")
+        ring: dict[str, Any] = {
+            "color": VERMILION,
+            "mfc": "none",
+            "markersize": 3.8,
+            "markeredgewidth": 0.6,
+        }
+        axes.plot(places, _first_samples(truth), "o", label="True key", **ring)
     axes.use_sticky_edges = False
     axes.margins(0.01, 0.06)
     axes.set(xlabel="Sample of the key", ylabel="Added to the sample")
@@ -66,7 +73,7 @@ def draw_evidence(axes: Axes, evidence: Evidence) -> None:
     axes.axhline(Evidence.DECISIVE, color=INK, linewidth=1, linestyle="--", label="Decisive")
     axes.set_yscale("symlog", linthresh=10)
     axes.set(ylabel="Evidence (log₁₀ odds)", xlim=(-0.6, 1.6))
-    axes.set_ylim(min(4 * shown.min() - 2, 0) if shown.min() < 0 else 0, max(4 * shown.max(), 10))
+    axes.set_ylim(min(4 * shown.min(), -10) if shown.min() < 0 else 0, max(4 * shown.max(), 10))
     axes.grid(False, axis="x")
 
 

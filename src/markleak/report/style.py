@@ -97,7 +97,7 @@ def _write_log_ticks_plainly(figure: Figure) -> None:
     for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
         if isinstance(axis.get_major_formatter(), ticker.LogFormatter):
             low, high = sorted(axis.get_view_interval())
-            if axis.get_scale() == "log" and high < 30 * low:
+            if axis.get_scale() == "log" and high < 100 * low:
                 axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
             axis.set_major_formatter(ticker.FuncFormatter(_plain_number))
         if isinstance(axis.get_minor_formatter(), ticker.LogFormatter):

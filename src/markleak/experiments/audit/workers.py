@@ -4,9 +4,10 @@ import pickle
 import signal
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, as_completed
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, TypeAlias
@@ -42,7 +43,7 @@ def on_this_machine(study: Study, workers: int) -> Iterator[Runner]:
             )
             stack.callback(pool.shutdown, kill_workers=True)
             try:
-                run = partial(_in_pool, pool, _sent(study, pool.submit), scratch)
+                run = partial(_in_pool, pool, workers, _sent(study, pool.submit), scratch)
             except InputError as error:
                 warnings.warn(f"{error}; using one core", MarkleakWarning, stacklevel=2)
         yield run
@@ -66,11 +67,19 @@ def _in_turn(
 
 
 def _in_pool(
-    pool: Any, study: bytes, scratch: Path, cases: Sequence[Case]
+    pool: Any, workers: int, study: bytes, scratch: Path, cases: Sequence[Case]
 ) -> Iterator[tuple[Case, list[Row]]]:
+    # A few at a time: loky prints a traceback if it is stopped with a backlog.
+    waiting = iter(cases)
+    running: set[Future[tuple[Case, list[Row]]]] = set()
     try:
-        for future in as_completed([pool.submit(_run, study, case, scratch) for case in cases]):
-            yield future.result()
+        while True:
+            more = islice(waiting, workers + 1 - len(running))
+            running |= {pool.submit(_run, study, case, scratch) for case in more}
+            if not running:
+                return
+            done, running = wait(running, return_when=FIRST_COMPLETED)
+            yield from (future.result() for future in done)
     except BrokenExecutor as error:
         raise MarkleakError(
             "a worker process died, perhaps for lack of memory: run the same audit with fewer "
