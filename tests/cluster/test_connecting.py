@@ -8,7 +8,7 @@ from functools import partial
 
 import psutil
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, KilledWorker, LocalCluster
 
 import markleak
 from markleak.api import cluster as connecting
@@ -110,6 +110,11 @@ def test_workers_with_another_version(cluster, monkeypatch):
     monkeypatch.setattr(markleak, "__version__", "99")
     with pytest.raises(MarkleakError, match=r"the worker at .* install markleak 99 on every"):
         reach(cluster)
+
+
+def test_work_that_kills_every_worker_gets_a_remedy(cluster):
+    with pytest.raises(MarkleakError, match="lack of memory"), connect(cluster):
+        raise KilledWorker("task", None, 3)
 
 
 def test_work_does_not_wait_for_ever_once_all_workers_are_gone(lone_scheduler, monkeypatch):

@@ -53,15 +53,14 @@ class Parcel(cloudpickle.Pickler):  # type: ignore[misc]
         file = io.BytesIO()
         super().__init__(file)
         self._held = held
-        self.needs: list[Future[Outcome]] = []
+        self.needs: dict[Future[Outcome], int] = {}
         self.dump(job)
         self.contents = file.getvalue()
 
     def persistent_id(self, item: object) -> int | None:
         if (future := self._held(item)) is None:
             return None
-        self.needs.append(future)
-        return len(self.needs) - 1
+        return self.needs.setdefault(future, len(self.needs))
 
 
 class _Unpacker(pickle.Unpickler):
