@@ -157,6 +157,12 @@ def test_a_wrong_call_has_status_2(command, cause):
     assert_refused(command, cause, "--help", status=2)
 
 
+def test_an_empty_path_is_not_taken_for_the_working_folder():
+    result = run("attack", "")
+    assert result.status == 2
+    assert "the path is empty" in result.err
+
+
 @pytest.mark.parametrize(
     ("command", "cause"),
     [

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from marking_samples import estimate_of, recording, squared_error, swapped
+from PIL import Image
 from scipy.stats import norm
 
 from markleak import InputError, MarkleakWarning, Secret, decode, embed, remove
@@ -47,11 +48,21 @@ def test_the_decoder_is_as_good_as_theory_allows_on_a_gaussian_host():
     assert np.mean(decode(marked, secret) != secret.bits) == pytest.approx(least, rel=0.12)
 
 
-@pytest.mark.parametrize("share", [0.05, 0.95])
+@pytest.mark.parametrize("share", [0.01, 0.15, 0.95])
 def test_the_threshold_holds_when_bits_are_unbalanced(host, share):
     bits = np.random.default_rng(0).random(1024) < share
     marked, secret = embed(host, dwr=18, bits=bits, rng=0)
     assert np.mean(decode(marked, secret) != bits) < 0.04
+
+
+@pytest.mark.parametrize("scheme", ["on-off", "antipodal", "two-pattern"])
+def test_after_jpeg_the_decoder_beats_fully_whitened_correlation(camera, tmp_path, scheme):
+    marked, secret = embed(camera, dwr=26, scheme=scheme, rng=0)
+    Image.fromarray(marked).save(tmp_path / "marked.jpg", quality=75)
+    rows = Grid.at_origin((8, 8)).rows(np.array(Image.open(tmp_path / "marked.jpg"), float))
+    scores = rows @ np.linalg.solve(np.cov(rows.T), (secret.key - secret.key_zero).ravel())
+    textbook = np.mean((scores > scores.mean()) != secret.bits)
+    assert np.mean(decode(tmp_path / "marked.jpg", secret) != secret.bits) < 0.8 * textbook
 
 
 def test_burnt_out_blocks_are_read_and_restored(camera):
@@ -70,6 +81,14 @@ def test_a_mark_is_found_only_where_it_is(host, scheme):
     assert read(embed(host.T, key=secret, rng=1)[0], secret).mark_found
     for other in (host, embed(host, scheme=scheme, rng=2)[0], np.full_like(host, 128)):
         assert not read(other, secret).mark_found
+
+
+def test_what_a_removal_leaves_behind_is_not_called_a_mark(camera):
+    marked, secret = embed(camera, dwr=24, rng=0)
+    missed = secret.bits * (np.arange(4096) % 25 > 0)
+    reading = read(remove(marked, replace(secret, bits=missed)), secret)
+    assert reading.agreement.p_value < 1e-4
+    assert not reading.mark_found
 
 
 def test_removing_a_mark_that_is_not_there_warns(host):

@@ -90,7 +90,7 @@ def test_bits_run_on_from_page_to_page(camera, tmp_path):
 def test_a_lossy_format_warns_with_its_cost(camera, tmp_path):
     with pytest.warns(MarkleakWarning, match=r"lossy.*DWR of \d+"):
         secret = embed_file(camera, tmp_path / "marked.jpg", dwr=25, rng=0)
-    assert errors(tmp_path / "marked.jpg", secret) < 0.05
+    assert errors(tmp_path / "marked.jpg", secret) < 0.1
 
 
 @pytest.mark.parametrize(

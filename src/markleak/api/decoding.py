@@ -49,7 +49,7 @@ def read(marked: Input, key: KeyLike, *, progress: Progress = silent) -> Reading
     with holding.naming(source):
         if holding.found_nothing(key):
             raise InputError(f"{NO_KEY}, so there is nothing to read with")
-        reader = holding.as_reader(key, source)
+        reader = replace(holding.as_reader(key, source), seeks_worn=True)
         best = [
             reader.read(band)
             for frame in holding.counted(source, "Decoding", progress)

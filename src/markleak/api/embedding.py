@@ -12,7 +12,7 @@ from markleak.archive import PathLike, as_bits
 from markleak.arrays import Array, Seed
 from markleak.errors import InputError, MarkleakWarning
 from markleak.estimate import Estimate
-from markleak.grid import Grid, ShapeLike, describe_shape, parse_shape
+from markleak.grid import Grid, Shape, ShapeLike, describe_shape, parse_shape
 from markleak.marking.design import Choices, design
 from markleak.marking.embedder import Embedder
 from markleak.marking.keys import Distribution, generator
@@ -138,7 +138,8 @@ def _prepare(source: Source, request: Request, progress: Progress) -> Embedder:
 def _choose(request: Request, source: Source) -> Choices:
     audio = source.medium == "audio"
     reused = None if request.key is None else _reused(request.key)
-    block, channel = (1024,) if audio else (8, 8), "mix" if audio else "luma"
+    block: Shape = (1024,) if audio else (8, 8)
+    channel = "mix" if audio else "luma"
     if reused is not None:
         holding.check_axes(reused, source)
         block, channel = reused.block, reused.channel

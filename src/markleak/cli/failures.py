@@ -22,7 +22,6 @@ def run_guarded(job: Callable[[], object], *, as_json: bool) -> int:
     try:
         with _plain_warnings(), _termination_as_interrupt():
             status = job()
-            sys.stdout.flush()
         return status if isinstance(status, int) else 0
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
@@ -38,7 +37,6 @@ def run_guarded(job: Callable[[], object], *, as_json: bool) -> int:
         click.echo(f"Error: {printable(message)}", err=True)
         if as_json:
             click.echo(json.dumps({"error": message, "exit_status": status}))
-        sys.stdout.flush()
     except OSError:
         _discard_output()
     return status
@@ -83,7 +81,7 @@ def _plain_warnings() -> Iterator[None]:
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", MarkleakWarning)
-        warnings.showwarning = show  # type: ignore[assignment]
+        warnings.showwarning = show
         yield
 
 

@@ -13,11 +13,11 @@ from pathlib import Path
 
 import click
 
+from markleak.cli.values import NamedPath
 from markleak.progress import Progress
 from markleak.report.text import printable
 
-PATH = click.Path(path_type=Path, readable=False)
-"""Unchecked, since a missing file is unusable input and not a wrong call."""
+PATH = NamedPath(path_type=Path, readable=False)
 
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."

@@ -1,14 +1,28 @@
 """Kinds of option value. A value that no file could make right is a wrong call, with status 2."""
 
 from math import isfinite
+from typing import Any
 
 import click
+from click.types import FloatParamType, StringParamType
 
 from markleak.errors import InputError
 from markleak.words import PICTURE_CHANNELS
 
 
-class Sizes(click.ParamType):
+class NamedPath(click.Path):
+    """Any path but the empty one, which an unset shell variable gives and pathlib reads as ".".
+
+    It need not exist, since a missing file is unusable input and not a wrong call.
+    """
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if value == "":
+            self.fail("the path is empty", param, ctx)
+        return super().convert(value, param, ctx)
+
+
+class Sizes(StringParamType):
     """One or two whole numbers, such as 8 or 8x16. They stay text until the medium is known."""
 
     def __init__(self, name: str, *, least: int, auto: bool = False) -> None:
@@ -25,7 +39,7 @@ class Sizes(click.ParamType):
         return value
 
 
-class Channel(click.ParamType):
+class Channel(StringParamType):
     name = "channel"
 
     def __init__(self, *, auto: bool = False) -> None:
@@ -38,13 +52,13 @@ class Channel(click.ParamType):
         return value
 
 
-class Decibels(click.ParamType):
+class Decibels(FloatParamType):
     name = "db"
 
     def convert(
-        self, value: str | float, param: click.Parameter | None, ctx: click.Context | None
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
     ) -> float:
-        number: float = click.FLOAT.convert(value, param, ctx)
+        number: float = super().convert(value, param, ctx)
         if not isfinite(number):
             self.fail(f"{value!r} is not a finite number of decibels", param, ctx)
         return number

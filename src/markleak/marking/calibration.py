@@ -13,7 +13,7 @@ from markleak.marking.bands import bands, flat
 from markleak.marking.decoder import Correlation, correlate
 from markleak.media.frame import Frame
 from markleak.secret import Secret
-from markleak.words import GAINS
+from markleak.words import GAINS, Scheme
 
 # Rounding, clipping and mild compression change a mark's size by less than this factor.
 _SAME_SIZE = 1.5
@@ -33,7 +33,7 @@ def calibrated(secret: Secret, frame: Frame) -> Secret:
     bits = secret.bits[: band.count].astype(float)
     on_off = replace(secret, scheme="on-off", key_zero=0 * secret.key)
     found = correlate(band, on_off, refine=False)
-    levels = {secret.scheme: bits} if secret.scheme != "antipodal" else {}
+    levels: dict[Scheme, Floats] = {secret.scheme: bits} if secret.scheme != "antipodal" else {}
     if secret.scheme != "constant":
         levels["antipodal"] = 2 * bits - 1
     fits = [

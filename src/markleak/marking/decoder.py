@@ -5,17 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from markleak.arrays import Floats
-from markleak.channels import directions, readings
-from markleak.grid import Grid
 from markleak.marking import rules, whitening
-from markleak.marking.bands import Band, per_block
+from markleak.marking.bands import Band
+from markleak.marking.clipping import after_clipping
 from markleak.secret import Secret
 from markleak.units import unit_ratio
 
 # Fewer blocks than this for each sample of the key give too rough a covariance.
 _BLOCKS_PER_SAMPLE = 16
-_ROUNDS = 4
-_BURNT_SHARE = 0.3
+_FEWEST_TO_SHOW_WEAR = 64
+_WORN_FLOOR = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,37 +61,80 @@ def correlate(band: Band, secret: Secret, *, refine: bool = True) -> Correlation
         z = rules.projections(secret, band.blocks)
         typical = float(np.median(np.abs(z))) or 1.0
         return Correlation(0.5 + z / (2 * typical), np.full(band.count, 8.0))
-    rejects = secret.defence == "improved"
-    secret, blocks = rules.without_rejection(secret, band.blocks)
-    unit = unit_ratio(secret.full_scale, band.full_scale)
-    one, zero = (
-        _centred(_after_clipping(band, pattern), band)
-        for pattern in rules.patterns(secret, blocks, band.first, unit)
-    )
-    blocks = _centred(blocks, band)
+    blocks, one, zero = _blocks_and_patterns(band, secret)
     floor = 1e-3 * min(float(np.mean((one - zero) ** 2)), float(np.mean(blocks**2)) or np.inf)
     if not floor:
         return Correlation(np.full(band.count, 0.5), np.zeros(band.count))
 
     found, unmarked = _project(whitening.by_prediction(blocks, floor), blocks, one, zero)
-    # Taken before refining, which can split even an unmarked host in two. Undoing a rejection
-    # would do the same.
-    evidence = 0.0 if rejects else _evidence(found, unmarked, secret.scheme == "constant")
-    if refine and len(band.block) == 2 and band.count >= _BLOCKS_PER_SAMPLE * secret.key.size:
-        for _round in range(_ROUNDS):
-            whiten = whitening.by_covariance(blocks, found.position > 0.5, floor)
-            found, _ = _project(whiten, blocks, one, zero)
+    # Weighed before refining, which can split even an unmarked host in two. So can undoing a
+    # rejection.
+    share = 1 if secret.scheme == "constant" else 0.5
+    evidence = 0.0 if secret.defence == "improved" else _evidence(found, unmarked, share)
+    if refine and _shows_covariance(band, secret):
+        # The mark in the covariance leaves the best filter as it is, but understates how sure
+        # the bits are. A second round takes it out.
+        found, _ = _project(whitening.by_covariance(blocks, floor), blocks, one, zero)
+        whiten = whitening.by_covariance(blocks, floor, found.position > 0.5)
+        found, _ = _project(whiten, blocks, one, zero)
     return replace(found, evidence=evidence)
 
 
-def _evidence(found: Correlation, unmarked: Floats, constant: bool) -> float:
+def allowing_for_wear(band: Band, secret: Secret, found: Correlation) -> Floats:
+    """Bit probabilities as `found`, or read anew if compression has weakened the mark.
+
+    Full whitening leans on the very frequencies that a codec erases, so the new reading whitens
+    only what is much louder than the key. Its threshold is where balanced bits would have it.
+    """
+    if (
+        secret.defence == "natural"
+        or band.count < _FEWEST_TO_SHOW_WEAR
+        or not found.precision.any()
+    ):
+        return found.probability
+    blocks, one, zero = _blocks_and_patterns(band, secret)
+    floor = _WORN_FLOOR * float(np.mean((one - zero) ** 2))
+    if _shows_covariance(band, secret):
+        whiten = whitening.by_covariance(blocks, floor)
+    else:
+        whiten = whitening.by_prediction(blocks, floor)
+    gentle = _project(whiten, blocks, one, zero)[0].position
+    # A whole mark gives both filters the same mean, and t(t − 1) the mean of the squared error.
+    faded = secret.scheme == "on-off" and _below(found.position - 0.9 * gentle, 0)
+    weight = np.minimum(found.precision, 100)
+    if not (faded or _below(weight * found.position * (found.position - 1), -0.05 * weight.mean())):
+        return found.probability
+    lean = gentle - (0.5 if secret.scheme == "antipodal" else gentle.mean())
+    return 0.5 + 0.5 * np.tanh(lean / (2 * float(lean.std()) or 1))
+
+
+def _below(values: Floats, limit: float) -> bool:
+    """Whether the mean lies at least three standard errors under the limit."""
+    return bool(values.mean() + 3 * values.std() / np.sqrt(len(values)) < limit)
+
+
+def _blocks_and_patterns(band: Band, secret: Secret) -> tuple[Floats, Floats, Floats]:
+    """The blocks, and what bit 1 and bit 0 would have added to them."""
+    secret, blocks = rules.without_rejection(secret, band.blocks)
+    unit = unit_ratio(secret.full_scale, band.full_scale)
+    one, zero = (
+        _centred(after_clipping(band, pattern), band)
+        for pattern in rules.patterns(secret, blocks, band.first, unit)
+    )
+    return _centred(blocks, band), one, zero
+
+
+def _shows_covariance(band: Band, secret: Secret) -> bool:
+    return len(band.block) == 2 and band.count >= _BLOCKS_PER_SAMPLE * secret.key.size
+
+
+def _evidence(found: Correlation, unmarked: Floats, share_of_ones: float) -> float:
     """Errors get heavy tails and twice their variance, so that a host's outliers prove nothing."""
-
-    def likelihood(centre: Floats | float) -> Floats:
-        return (1 + (found.position - centre) ** 2 * found.precision / 16) ** -4.5
-
-    marked = likelihood(1) if constant else (likelihood(0) + likelihood(1)) / 2
-    return float(np.log(marked / likelihood(unmarked)).sum())
+    one, zero, neither = (
+        (1 + (found.position - centre) ** 2 * found.precision / 16) ** -4.5
+        for centre in (1, 0, unmarked)
+    )
+    return float(np.log((share_of_ones * one + (1 - share_of_ones) * zero) / neither).sum())
 
 
 def _project(
@@ -117,30 +159,6 @@ def _project(
 
 def _centred(blocks: Floats, band: Band) -> Floats:
     """Blocks less their own levels, so that the threshold does not depend on the share of ones."""
-    centred: Floats = blocks - blocks.mean(axis=_sample_axes(band), keepdims=True)
+    axes = tuple(range(1, 1 + len(band.block)))
+    centred: Floats = blocks - blocks.mean(axis=axes, keepdims=True)
     return centred
-
-
-def _after_clipping(band: Band, pattern: Floats) -> Floats:
-    """Where a block's colour is burnt out or black, only a change that points inward is left."""
-    frame, grid = band.frame, Grid.at_origin(band.block)
-    if frame.limits is None:
-        return pattern
-    # Black ink makes room for a mark in the darkest colours.
-    ends = [(frame.limits[1], -1), (frame.limits[0], 1)][: 1 if frame.layout == "cmyk" else 2]
-    colours = frame.colours()
-    adds, reads = (
-        each(frame.layout, len(colours), band.channel) for each in (directions, readings)
-    )
-    left = pattern
-    for colour, add, read in zip(colours, adds.T, reads.T, strict=True):
-        for limit, inward in ends if add.any() else ():
-            burnt = grid.rows(colour == limit).mean(axis=1) > _BURNT_SHARE
-            if burnt.any():
-                lost = inward * np.minimum(inward * add * pattern, 0)
-                left = left - per_block(burnt, pattern) * read * lost
-    return left
-
-
-def _sample_axes(band: Band) -> tuple[int, ...]:
-    return tuple(range(1, 1 + len(band.block)))

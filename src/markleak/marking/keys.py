@@ -72,4 +72,5 @@ def block_keys(key: Floats, nonce: bytes, first: int, count: int) -> Floats:
         for index in range(first, first + count)
     )
     quantiles: Floats = ndtri((np.arange(2**16) + 0.5) / 2**16)
-    return quantiles[np.frombuffer(stream, "<u2")].reshape(count, *key.shape)
+    keys: Floats = quantiles[np.frombuffer(stream, "<u2")]
+    return keys.reshape(count, *key.shape)

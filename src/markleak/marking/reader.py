@@ -10,12 +10,13 @@ from markleak.arrays import Bits, Floats
 from markleak.errors import InputError
 from markleak.grid import Grid
 from markleak.marking.bands import Band
-from markleak.marking.decoder import correlate
+from markleak.marking.decoder import allowing_for_wear, correlate
 from markleak.marking.messages import read_message
 from markleak.secret import Secret
 
 _DECISIVE = log(1000)
 _BEYOND_CHANCE = 1e-4
+_LEAST_CORRELATION = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +49,20 @@ class Reading:
 
 @dataclass(eq=False)
 class Reader:
-    """A key at work on one file. `recorded` are the bits or probabilities that came with it."""
+    """A key at work on one file.
+
+    Attributes
+    ----------
+    recorded
+        The bits or probabilities that came with the key.
+    seeks_worn
+        Whether to read what is left of a mark that is not there at its full size. Removal does
+        not, since it would subtract the whole key.
+    """
 
     secret: Secret
     recorded: Floats
+    seeks_worn: bool = False
     n_blocks: int = 0
     recorded_blocks: int = 0
     _evidence: float = 0.0
@@ -70,6 +81,8 @@ class Reader:
         fresh, recorded = found.probability, self.recorded[band.numbers]
         if self.secret.scheme == "constant":
             fresh, recorded = np.full(band.count, float(found.strength > 0.5)), recorded[:0]
+        elif self.seeks_worn:
+            fresh = allowing_for_wear(band, self.secret, found)
         self._fresh.append(fresh)
         self._evidence += found.evidence
         self.n_blocks += band.count
@@ -87,12 +100,13 @@ class Reader:
                 "fits in the file: check that the key belongs to it"
             )
         fresh = np.concatenate(self._fresh)
-        agreed = agreement(*((each > 0.5).astype(np.uint8) for each in (fresh, self.recorded)))
-        found = (
-            self._evidence > _DECISIVE
-            or agreed.p_value < _BEYOND_CHANCE
-            or read_message(fresh) is not None
+        bits, recorded = ((each > 0.5).astype(np.uint8) for each in (fresh, self.recorded))
+        agreed = agreement(bits, recorded)
+        # After a removal, the few blocks that it missed still agree beyond chance.
+        follows = agreed.p_value < _BEYOND_CHANCE and (
+            np.corrcoef(bits[: agreed.count], recorded[: agreed.count])[0, 1] > _LEAST_CORRELATION
         )
+        found = bool(self._evidence > _DECISIVE or follows or read_message(fresh) is not None)
         # Some embedders leave the last block unmarked.
         misfit = len(secret.bits) and abs(len(secret.bits) - self.n_blocks) > 1
         if secret.scheme_inferred and misfit and not found:

@@ -28,7 +28,7 @@ def patterns(secret: Secret, blocks: Floats, first: int, unit: float) -> tuple[F
 
 def direction(secret: Secret) -> Floats:
     """The unit key u."""
-    return secret.key / np.sqrt(np.sum(secret.key**2))
+    return secret.key / float(np.linalg.norm(secret.key))
 
 
 def projections(secret: Secret, blocks: Floats) -> Floats:

@@ -23,10 +23,10 @@ def _loaded(covariance: Floats, floor: float) -> Floats:
     return covariance + loading * np.eye(len(covariance))
 
 
-def by_covariance(blocks: Floats, bits: Array, floor: float) -> Whitener:
-    """Whiten by the covariance among blocks with the same bit, which leaves the mark out of it."""
+def by_covariance(blocks: Floats, floor: float, bits: Array | None = None) -> Whitener:
+    """Whiten by the blocks' covariance. With `bits`, the mark is left out of it."""
     rows = flat(blocks).copy()
-    for members in (bits, ~bits):
+    for members in (np.ones(len(rows), bool),) if bits is None else (bits, ~bits):
         if members.any():
             rows[members] -= rows[members].mean(axis=0)
     root = np.linalg.inv(np.linalg.cholesky(_loaded(rows.T @ rows / len(rows), floor)))
