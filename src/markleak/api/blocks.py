@@ -5,7 +5,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from markleak.arrays import Array, Bits, Floats, Seed
+from markleak.archive import as_bits, as_numbers
+from markleak.arrays import Bits, Floats, Seed
 from markleak.errors import InputError
 from markleak.estimate import Estimate
 from markleak.inference.bare import judged, run_adaptive
@@ -13,7 +14,7 @@ from markleak.inference.paper import Prior, Settings, run_gibbs, run_vb
 from markleak.limits import MAX_PAPER_BLOCK
 from markleak.progress import Progress, silent
 from markleak.shards import InMemory
-from markleak.words import METHODS, SCHEMES, Method, Scheme, require_choice
+from markleak.words import Method, Scheme, require_suited
 
 
 def attack_blocks(
@@ -47,7 +48,8 @@ def attack_blocks(
     exact, prior
         For "vb" and "gibbs": the model's exact conditionals, and its hyperparameters.
     known_bits, known_host
-        The n bits, or the (n, d) unmarked blocks, for an attacker who has them.
+        The n bits, or the (n, d) unmarked blocks, for an attacker who has them. A known host
+        implies the exact conditionals.
     max_iter, tol
         "adaptive" and "vb" stop when the key's relative change is under `tol`, or after
         `max_iter` iterations. `tol=0` runs them all.
@@ -61,12 +63,7 @@ def attack_blocks(
     Estimate
         With a key of shape (d,). "vb" and "gibbs" fit a key to any data, so read the verdict.
     """
-    require_choice("method", method, METHODS)
-    require_choice("scheme", scheme, ("auto", *SCHEMES))
-    if method != "adaptive" and scheme not in ("auto", "on-off"):
-        raise InputError(f"{method} models on-off marks only: use the adaptive method for {scheme}")
-    if method == "adaptive" and (exact or prior is not None):
-        raise InputError("exact and prior belong to the paper's model: use the method vb or gibbs")
+    require_suited(method, scheme, paper_options=exact or prior is not None)
     y = _as_blocks("blocks", blocks)
     if known_host is not None:
         host = _as_blocks("known_host", known_host)
@@ -94,7 +91,7 @@ def attack_blocks(
 
 
 def _as_blocks(name: str, values: ArrayLike) -> Floats:
-    array = _as_real(name, values)
+    array = as_numbers(values, name)
     if array.ndim != 2 or array.shape[1] == 0:
         raise InputError(
             f"{name} has shape {array.shape}: give (n, d), with one block of d samples in each row"
@@ -104,23 +101,11 @@ def _as_blocks(name: str, values: ArrayLike) -> Floats:
             f"{name} has rows of {array.shape[1]} samples, over the limit of {MAX_PAPER_BLOCK} for "
             "a full covariance: put one block in each row, or give the media to markleak.attack"
         )
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} holds NaN or infinity: remove or replace those samples")
-    return np.ascontiguousarray(array, dtype=np.float64)
+    return np.ascontiguousarray(array)
 
 
 def _as_bits(values: ArrayLike, n: int) -> Bits:
-    bits = _as_real("known_bits", values).ravel()
-    if len(bits) != n or not np.isin(bits, (0, 1)).all():
-        raise InputError(f"known_bits must hold a 0 or a 1 for each of the {n} blocks")
-    return bits.astype(np.uint8)
-
-
-def _as_real(name: str, values: ArrayLike) -> Array:
-    try:
-        array = np.asarray(values)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} is not an array: give rows of one length") from error
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"{name} holds values of type {array.dtype}: give real numbers")
-    return array
+    bits = as_bits(values, "known_bits")
+    if len(bits) != n:
+        raise InputError(f"known_bits holds {len(bits)} bits: give one for each of the {n} blocks")
+    return bits

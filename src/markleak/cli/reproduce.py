@@ -94,9 +94,7 @@ def _print_study(study: "Study") -> None:
     _print_summaries(study.summaries(study.photographs))
     settled = [study.at(case, VB).settled_after for case in study.photographs]
     soon = sum(each is not None and each < 20 for each in settled)
-    terminal.say(
-        f"  vb converged in under 20 iterations, as the paper claims, on {soon} of {hosts}."
-    )
+    terminal.say(f"  vb converged in under 20 iterations on {soon} of {hosts}.")
 
 
 def _print_summaries(summaries: Sequence["Summary"]) -> None:

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from markleak.experiments.reproduce.cases import Case
 from markleak.experiments.reproduce.study import DWR, PUBLISHED, Study
 from markleak.experiments.reproduce.trials import ADAPTIVE, GIBBS, PRINTED, VB, Trial
-from markleak.report.style import BLUE, DIVERGING, GREY, INK, SKY, VERMILION, canvas, render
+from markleak.report.style import BLUE, GREY, INK, SKY, VERMILION, canvas, render
 
 _WIDTH = 9.0
 _HOSTS_IN_FIGURE = 6
@@ -45,7 +45,7 @@ def _synthetic_host(study: Study, cases: Sequence[Case], figure: Figure) -> None
     parts = {"Host": case.host, "Marked less host": case.mark(DWR)}
     for axes, (name, blocks) in zip(_panels(figure, title, 2, 2, 3.8), parts.items(), strict=True):
         reach = np.quantile(np.abs(blocks), 0.995)
-        image = axes.imshow(case.picture(blocks), cmap=DIVERGING, vmin=-reach, vmax=reach)
+        image = axes.imshow(case.picture(blocks), "gray", vmin=-reach, vmax=reach)
         figure.colorbar(image, shrink=0.8, label="Sample value")
         axes.set(title=name, xlabel="Column", ylabel="Row")
         axes.grid(False)
@@ -63,6 +63,7 @@ def _synthetic_results(study: Study, cases: Sequence[Case], figure: Figure) -> N
         above.set(xlabel="Block", ylabel="Bit less its estimate")
         above.set_title(f"{_LABELS[solver]}: {len(wrong):,} of {len(slips):,} bits wrong")
         _draw_key(below, trial, _LABELS[solver])
+    _share_heights(panels[2:])
     _legend(figure, panels[-1])
 
 
@@ -101,9 +102,7 @@ def _keys(study: Study, cases: Sequence[Case], figure: Figure) -> None:
     panels = _panels(figure, f"Figure 7. Keys and estimates at {DWR} dB", len(trials), 2, 2.2)
     for axes, trial in zip(panels, trials, strict=True):
         _draw_key(axes, trial, f"{_name(trial.case)}, {_LABELS[trial.solver]}")
-    for left, right in zip(panels[::2], panels[1::2], strict=True):
-        right.sharey(left)
-        left.autoscale()
+    _share_heights(panels)
     _legend(figure, panels[0])
 
 
@@ -155,6 +154,12 @@ def _panels(figure: Figure, title: str, count: int, columns: int, height: float)
     figure.set_size_inches(_WIDTH if columns > 1 else _WIDTH / 2, rows * height + 0.7)
     figure.suptitle(title, x=0.01, ha="left", fontsize=11)
     return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def _share_heights(panels: Sequence[Axes]) -> None:
+    for left, right in zip(panels[::2], panels[1::2], strict=True):
+        right.sharey(left)
+        left.autoscale(axis="y")
 
 
 def _legend(figure: Figure, axes: Axes) -> None:

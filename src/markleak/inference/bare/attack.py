@@ -53,7 +53,10 @@ def run_adaptive(
         if scheme == "constant":
             evidence = replace(evidence, message=0.0)
         else:
-            evidence, found = _search(problem, survey, known, evidence, progress)
+            # The key's scale is learned here, so that a wrong DWR cannot hide a message.
+            evidence, found = _search(
+                replace(problem, scale=None), survey, known, evidence, progress
+            )
         if evidence.verdict == "none":
             return _nothing(problem, "on-off" if scheme == "auto" else scheme, evidence)
 

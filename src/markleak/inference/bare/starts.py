@@ -14,7 +14,7 @@ _MOST_BLOCKS = 32768
 
 
 def first_guesses(survey: Survey) -> Iterator[Floats]:
-    """From the mean block (on-off), from pursuit (antipodal), and from skew (unbalanced bits)."""
+    """From the mean block (on-off), pursuit (antipodal), skew (lopsided bits) and the top axis."""
     z, energy = survey.z, survey.energy
     if z.shape[1] == 0:
         return
@@ -22,6 +22,7 @@ def first_guesses(survey: Survey) -> Iterator[Floats]:
     # At one length, busy blocks no longer drown the quiet ones.
     yield _halves(_pursue(z / np.sqrt(energy + 1e-3)[:, None]))
     yield _halves(z @ (energy @ z))
+    yield _halves(z[:, -1])
 
 
 def _halves(values: Floats) -> Floats:

@@ -19,7 +19,7 @@ class Survey:
     Attributes
     ----------
     z, energy
-        The centred blocks, along the directions in which they vary, and their squared lengths.
+        The centred blocks, along the axes on which they vary, widest last; their squared lengths.
     mean
         The mean block along the same directions.
     t_squared, size

@@ -51,6 +51,14 @@ class BitSums:
         )
 
 
+def scatter(piece: Piece) -> Floats:
+    total = np.zeros((piece.z.shape[1],) * 2)
+    for start in range(0, len(piece.z), _TILE):
+        z = piece.z[start : start + _TILE].astype(np.float64, copy=False)
+        total += z.T @ z
+    return total
+
+
 def log_odds(rule: BitRule, z: Floats) -> Floats:
     odds: Floats = z @ rule.slope.astype(z.dtype) + rule.intercept
     if rule.curvature is not None:
@@ -59,7 +67,7 @@ def log_odds(rule: BitRule, z: Floats) -> Floats:
         for start in range(0, len(z), _TILE):
             bent = multiply(1.0, root, z[start : start + _TILE].T, lower=1, trans_a=1).T
             odds[start : start + _TILE] += np.einsum("ij,ij->i", bent, bent)
-    return odds.clip(-_SURE, _SURE)
+    return np.clip(odds, -_SURE, _SURE, out=odds)
 
 
 def probabilities(rule: BitRule, piece: Piece) -> Floats:

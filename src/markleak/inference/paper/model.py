@@ -11,13 +11,14 @@ import numpy as np
 from markleak.arrays import Array, Floats
 from markleak.errors import InputError
 from markleak.inference.paper.algebra import cholesky, inverse, log_det
-from markleak.inference.paper.blocks import BitSums, Piece, sum_known_bits, whiten_shards
+from markleak.inference.paper.blocks import BitSums, Piece, scatter, sum_known_bits, whiten_shards
 from markleak.inference.paper.prior import Prior, as_mean, as_scale
 from markleak.inference.paper.settings import Settings
 from markleak.inference.paper.whitening import Basis, Moments
 from markleak.shards import Shards
 
 _USUAL_DWR = 30.0
+_PRINTED_PRECISION = np.float32
 # Standard errors by which the overall level may differ from the mean sample.
 _LEVEL_REACH = 5
 
@@ -97,17 +98,21 @@ def build_model(shards: Shards[Array], settings: Settings) -> Model:
         raise InputError(f"{len(bits)} known bits for {moments.n} blocks: give one for each block")
     dwr = 0.0 if settings.host_removed else _USUAL_DWR if settings.dwr is None else settings.dwr
     host_prior, key_prior = _whitened_priors(prior, basis, level, dwr)
+    # Without a host the blocks have no noise, and as printed every bit would then be 0.
+    exact = settings.exact or settings.host_removed
+    # The exact updates have no costly product to speed up, and promise a bound that never falls,
+    # so they keep double precision.
+    pieces = whiten_shards(shards, basis, np.float64 if exact else _PRINTED_PRECISION)
     return Model(
-        # The exact updates have no costly product to speed up, and promise a bound that never
-        # falls, so they keep double precision.
-        pieces=whiten_shards(shards, basis, np.float64 if settings.exact else np.float32),
+        pieces=pieces,
         basis=basis,
         n=moments.n,
-        scatter=basis.whiten_covariance(moments.scatter),
+        # Summed afresh: whitening `moments.scatter` would blow up its rounding errors.
+        scatter=pieces.total(scatter),
         host_prior=host_prior,
         key_prior=key_prior,
         rate_prior=(float(prior.ones or moments.n / 2), float(prior.zeros or moments.n / 2)),
-        exact=settings.exact,
+        exact=exact,
         known=None if bits is None else sum_known_bits(shards, basis, bits),
     )
 

@@ -26,6 +26,7 @@ class Settings:
         The message, where the attacker has it.
     host_removed
         The blocks are differences from a known host, so their overall level is part of the key.
+        It implies `exact`.
     """
 
     exact: bool = False
