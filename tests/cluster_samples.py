@@ -15,7 +15,7 @@ from markleak.errors import MarkleakWarning
 from markleak.estimate import Estimate, Evidence, FileSpan
 from markleak.grid import Grid
 from markleak.inference.paper import Settings
-from markleak.marking.bands import plane_shape
+from markleak.marking.bands import full_scale_of, plane_shape
 from markleak.media import open_sources
 from markleak.progress import silent
 
@@ -82,7 +82,7 @@ def place(sources, block, offset, channel, **fields):
         offset=grid.offset,
         converged=True,
         channel=channel,
-        full_scale=next(sources[0].frames()).full_scale,
+        full_scale=full_scale_of(next(sources[0].frames())),
         files=tuple(files),
         **defaults | fields,
     )

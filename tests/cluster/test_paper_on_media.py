@@ -57,6 +57,8 @@ def test_files_of_mixed_size_and_depth_pool_at_the_first_one_s_scale():
     pictures, _, _ = marked_alike([scene(0), scene(1, (70, 90)), scene(2, (50, 200))])
     mixed = [pictures[0], pictures[1].astype(np.uint16) * 257, pictures[2] / 255]
     assert_as_on_blocks(by_paper(mixed, **QUICK), [row for each in pictures for row in cut(each)])
+    in_floats = [row / 255 for each in pictures[::-1] for row in cut(each)]
+    assert_as_on_blocks(by_paper(mixed[::-1], **QUICK), in_floats)
 
 
 def test_colour_channels():

@@ -19,7 +19,6 @@ from markleak.units import unit_ratio
 
 # Small frames are joined up to this, so that a round costs arithmetic and not calls.
 _PIECE_SAMPLES = 2**19
-_FLOAT_AUDIO_SCALE = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +47,7 @@ def row_readers(
         raise InputError(
             f"there are {len(hosts)} hosts for {len(sources)} marked files: give one for each"
         )
-    scale = found.full_scale or (_FLOAT_AUDIO_SCALE if len(found.block) == 1 else None)
-    cut = _Cut(Grid(found.block, found.offset), found.channel, scale)
+    cut = _Cut(Grid(found.block, found.offset), found.channel, found.full_scale)
     readers: list[Reader[Rows]] = []
     for source, host, span in zip(sources, hosts or repeat(None), found.files, strict=False):
         frames = span.counts[0] if source.medium == "video" else 1
