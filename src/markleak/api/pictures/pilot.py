@@ -82,6 +82,8 @@ def search_pilot(reels: Sequence[Reel], given: Given, message: Message | None) -
         if not tried:
             raise _no_grid(pilot, given, message, views[0])
         marked = {view: each for view, each in tried.items() if each.evidence.verdict != "none"}
+        if message and not marked and message.signs(_plain_grid(given), views[0]) is None:
+            raise _misfit(pilot, given, message, views[0])
         channel = max(marked, key=lambda view: marked[view].rank, default=next(iter(tried)))
         found = tried[channel]
         in_colours = all(shot.frame.layout != "yuv" for shot, _ in pilot.windows)
@@ -108,7 +110,7 @@ def read_pilot(reels: Sequence[Reel]) -> Pilot:
             room -= prod(shape)
     assert first is not None
     windows = windows or [first]
-    return Pilot(windows, Scale.of([shot for shot, _ in windows], first[0].frame.full_scale), whole)
+    return Pilot(windows, Scale.of([shot for shot, _ in windows], first[0].full_scale), whole)
 
 
 def _window(shape: Shape, smallest: Shape) -> tuple[Shape, Shape]:
@@ -152,17 +154,30 @@ def _in_its_own_channel(
 
 def _no_grid(pilot: Pilot, given: Given, message: Message | None, channel: str) -> InputError:
     shot = pilot.windows[0][0]
-    grid = Grid(given.block or USUAL_BLOCK, given.offset or (0, 0))
-    block, shape = describe_shape(grid.block), shot.shape(channel)
-    if message is not None and (count := message.blocks(grid, channel)) != len(message.bits):
-        return InputError(
-            f"{len(message.bits):,} known bits do not fit the {count:,} blocks of {block} in "
-            f"{shot.name}: give one for each block"
-        )
+    grid = _plain_grid(given)
+    if message is not None and message.signs(grid, channel) is None:
+        return _misfit(pilot, given, message, channel)
     count = sum(prod(grid.counts(each.shape(channel))) for each, _ in pilot.windows)
-    cause = f"too few blocks of {block} ({count}, of {FEWEST_BLOCKS} at least)"
+    block = describe_shape(grid.block)
+    cause = f"is smaller than one block of {block}"
+    if count or any(grid.offset):
+        cause = f"holds too few blocks of {block} ({count}, where {FEWEST_BLOCKS} are needed)"
+    if any(grid.offset):
+        cause += f" after the offset {grid.offset[0]},{grid.offset[1]}"
     return InputError(
-        f"{shot.name} is too small to attack: at {describe_shape(shape[::-1])} pixels it "
-        f"{f'holds {cause}' if count else f'is smaller than one block of {block}'}; give a larger "
-        "picture, more pictures or a smaller block"
+        f"{shot.name} is too small to attack: at {describe_shape(shot.shape(channel)[::-1])} "
+        f"pixels it {cause}; give a larger picture, more pictures or a smaller block"
     )
+
+
+def _misfit(pilot: Pilot, given: Given, message: Message, channel: str) -> InputError:
+    grid = _plain_grid(given)
+    return InputError(
+        f"{len(message.bits):,} known bits do not fit the {message.blocks(grid, channel):,} blocks "
+        f"of {describe_shape(grid.block)} in {pilot.windows[0][0].name}: give one for each block, "
+        "and the block and offset if they are others"
+    )
+
+
+def _plain_grid(given: Given) -> Grid:
+    return Grid(given.block or USUAL_BLOCK, given.offset or (0, 0))

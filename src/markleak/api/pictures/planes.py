@@ -33,7 +33,7 @@ class Scale:
 
     @classmethod
     def of(cls, shots: Sequence[Shot], full_scale: float | None) -> "Scale":
-        ratios = [unit_ratio(shot.frame.full_scale, full_scale) for shot in shots]
+        ratios = [unit_ratio(shot.full_scale, full_scale) for shot in shots]
         step = max(shot.step * ratio for shot, ratio in zip(shots, ratios, strict=True))
         spans = []
         for shot, ratio in zip(shots, ratios, strict=True):
@@ -49,7 +49,7 @@ def tile_of(shot: Shot, channel: str, scale: Scale, origin: Shape) -> Tile:
     effects = weights * directions(layout, len(signal), channel)
     if channel in ("red", "green", "blue"):
         weights = _cleaned(signal, used[0])[None]
-    factor = unit_ratio(shot.frame.full_scale, scale.full_scale) / scale.unit
+    factor = unit_ratio(shot.full_scale, scale.full_scale) / scale.unit
     floor = max((shot.step * factor) ** 2 / 12, _LEAST_FLOOR)
     alpha, known = shot.frame.alpha, shot.host is not None
     planes = []
@@ -72,7 +72,7 @@ def _signal(shot: Shot) -> list[Floats]:
     colours = [colour.astype(np.float64) for colour in shot.frame.colours()]
     if shot.host is None:
         return colours
-    ratio = unit_ratio(shot.host.full_scale, shot.frame.full_scale)
+    ratio = unit_ratio(shot.host_scale, shot.full_scale)
     return [mine - ratio * host for mine, host in zip(colours, shot.host.colours(), strict=True)]
 
 

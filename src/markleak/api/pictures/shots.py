@@ -10,6 +10,7 @@ from markleak.arrays import Array
 from markleak.channels import directions
 from markleak.errors import InputError
 from markleak.grid import Shape, describe_shape
+from markleak.marking.bands import full_scale_of
 from markleak.media import Frame, Source
 
 # Samples widened from fewer bits are all multiples of one of these.
@@ -22,6 +23,8 @@ class Shot:
     """
     Attributes
     ----------
+    full_scale, host_scale
+        The span of the frame's sample range, and of its host's, where that can be told.
     step
         The spacing of the values that the samples take, or 0 if they are continuous.
     ends
@@ -33,6 +36,8 @@ class Shot:
     number: int
     frame: Frame
     host: Frame | None
+    full_scale: float | None
+    host_scale: float | None
     step: float
     ends: tuple[float, float] | None
 
@@ -77,7 +82,9 @@ class Reel:
                     f"{self.host.name} is not the host of {self.source.name}: frame {number + 1} "
                     f"is {_form(host)} in one and {_form(frame)} in the other"
                 )
-            yield Shot(self.source.name, self.file, number, frame, host, _step(frame), _ends(frame))
+            scales = (full_scale_of(frame), host and full_scale_of(host))
+            place = (self.source.name, self.file, number)
+            yield Shot(*place, frame, host, *scales, _step(frame), _ends(frame))
 
 
 def _form(frame: Frame | None) -> str:

@@ -1,8 +1,4 @@
-"""What clipped samples hide of the key, and what they tell of the bits.
-
-The host model sees each clipped sample with the expected mark put back on top of it. Leaving
-such samples out instead would bias the key, since those that escape clipping are the low ones.
-"""
+"""What clipped samples hide of the key, and what they tell of the bits."""
 
 from collections.abc import Sequence
 

@@ -8,6 +8,7 @@ import numpy as np
 from markleak.arrays import Floats
 from markleak.grid import Grid, Shape
 from markleak.inference.picture.burnt import Burnt, find_burnt
+from markleak.inference.picture.filling import fill_clipped
 from markleak.inference.picture.groups import Group
 from markleak.inference.picture.mark import Mark
 from markleak.inference.picture.predictor import Predictor, fit_predictor
@@ -99,10 +100,9 @@ class Host:
         return host._with_errors(mark, signs)._with_weights(mark, signs)
 
     def _filled(self, mark: Mark, signs: Floats) -> Floats:
-        """The samples, with the part of the mark that clipping cut off put back."""
-        if self.plane.clipped is None:
+        if self.plane.clipped is None or self.plane.host_removed:
             return self.plane.samples
-        return self.plane.samples + np.abs(self.plane.clipped) * self.as_picture(mark.blocks(signs))
+        return fill_clipped(self.plane, self.as_picture(mark.blocks(signs)))
 
     def _with_errors(self, mark: Mark, signs: Floats) -> "Host":
         errors = self.grid.rows(self.predictor.errors(self._filled(mark, signs)))

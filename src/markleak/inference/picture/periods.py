@@ -22,7 +22,8 @@ _LAGS = ((0, 1), (1, 0), (1, 1), (1, -1))
 _PADDING = 2
 # The background is taken as level over cells of this many frequencies each way.
 _CELL = 32
-_LEAST_SCORE = 8.0
+_LEAST_SCORE = 6.0
+_LEAST_EXCESS = 0.25
 # A second block is tried too if it scores this share of the best.
 _CLOSE = 0.82
 
@@ -53,11 +54,13 @@ class Spectra:
         means = down.T @ self.excess @ across / counts
         means -= np.median(means, axis=(1, 2), keepdims=True).clip(min=0)
         scores = np.hypot(*means.clip(min=0)) * np.sqrt(counts)
+        # Drawings lift thousands of lines a little, and a large block is slow to fit.
+        scores[scores < _LEAST_SCORE + _LEAST_EXCESS * np.sqrt(counts)] = 0
         places = np.unravel_index(np.argsort(-scores, axis=None)[:2], scores.shape)
         return [
             (self.sides[0][row], self.sides[1][column])
             for row, column in zip(*places, strict=True)
-            if scores[row, column] >= max(_LEAST_SCORE, _CLOSE * scores.max())
+            if scores[row, column] > _CLOSE * scores.max()
         ]
 
     def without(self, block: Shape) -> "Spectra":

@@ -10,7 +10,7 @@ from markleak.inference.picture.repetition import HOST_PATTERN_SD
 from markleak.inference.picture.schemes import KEY_SHARES, Told, read_scheme, systems
 from markleak.inference.picture.stencil import Stencil
 from markleak.inference.picture.summary import DECISIVE, Summary
-from markleak.inference.picture.system import System
+from markleak.inference.picture.system import MOST_FOR_COVARIANCE, System
 from markleak.words import Scheme
 
 # The weights are estimates, and the errors are not quite independent. On photographs the key's
@@ -20,8 +20,6 @@ _OVERDISPERSION = 1.2
 _MODEL_ERROR = 0.004
 # Nats for on-off against constant, where the verdict leaves the choice open.
 _LEANS = 3.0
-# Larger keys get their deviations from samples, since their covariance is too costly.
-_MOST_FOR_COVARIANCE = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +47,7 @@ def key_posterior(
         # The swing alone gives these keys, so a still scene's pattern can go into the centre.
         noise = stencil.size * len(sums.target) / max(summary.information, 1e-12)
         still = (redundancy - summary.redundancy.of_swing) * noise
-        if still > noise / 2 or stencil.size <= _MOST_FOR_COVARIANCE / 4:
+        if still > noise / 2 or stencil.size <= MOST_FOR_COVARIANCE / 4:
             variance = max(prior.centre_sd**2, still, HOST_PATTERN_SD**2)
             prior = replace(prior, centre_sd=variance**0.5)
         redundancy = summary.redundancy.of_swing
@@ -69,7 +67,7 @@ def key_posterior(
 def _pattern(system: System, shares: tuple[float, float], step: float) -> tuple[Floats, Floats]:
     mean = shares[0] * system.mark.centre + shares[1] * system.mark.swing
     floor = _MODEL_ERROR**2 * float(np.mean(mean**2))
-    if len(mean) > _MOST_FOR_COVARIANCE:
+    if len(mean) > MOST_FOR_COVARIANCE:
         return mean, np.sqrt(system.sampled_variance(shares) + floor)
     covariance = system.covariance(shares) + floor * np.eye(len(mean))
     whole = lattice_posterior(mean / step, covariance / step**2) if step else None

@@ -78,7 +78,20 @@ class Stencil:
         return matrix.reshape(self.size, self.size)
 
     def sparse(self, packed: Floats) -> sparse.csr_array:
-        return sparse.csr_array((packed, self._places), (self.size,) * 2)
+        rows, columns = self._places
+        starts = np.searchsorted(rows, np.arange(self.size + 1))
+        return sparse.csr_array((packed, columns, starts), (self.size,) * 2)
+
+    def spectrum(self, packed: Floats) -> Floats:
+        """The gain at each frequency of the cyclic convolution nearest to a symmetric matrix."""
+        kernel = np.bincount(self._lags, packed, self.size).reshape(self.block) / self.size
+        return np.fft.fft2(kernel).real
+
+    @cached_property
+    def _lags(self) -> Array:
+        here, there = (np.unravel_index(each, self.block) for each in self._places)
+        lags = tuple(np.subtract(here, there))
+        return np.asarray(np.ravel_multi_index(lags, self.block, mode="wrap"))
 
     @cached_property
     def identity(self) -> Floats:

@@ -20,6 +20,8 @@ from markleak.inference.picture.mark import Mark
 _NOISE_SCALES = (0.6, 0.8, 1.0, 1.3)
 _PEAK_VARIANCES = (0.0, 0.15, 0.4, 0.7, 1.0, 1.5)
 _OUTLIERS = 0.02
+# In levels of 255. No watermark swings further.
+_LOUDEST = 32.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +83,8 @@ def tile_switching(
 ) -> Switching:
     """`share` is this tile's share of the data that `marks` were fitted to."""
     block, fitted = hosts[0].stencil.block, share * len(marks) * hosts[0].stencil.size
+    if any(_is_drawing(host, mark) for host, mark in zip(hosts, marks, strict=True)):
+        marks = [Mark.absent(hosts[0].stencil.size)] * len(marks)
     means = [mark.centre + (2 * rate - 1) * mark.swing for mark in marks]
     broad = [broadband_part(mark.swing, block) for mark in marks]
     narrowed = [Mark(mean - (2 * rate - 1) * b, b) for mean, b in zip(means, broad, strict=True)]
@@ -91,6 +95,12 @@ def tile_switching(
         tied=_amplitudes(hosts, tied, np.zeros_like(signs), 0.5, 0.0),
         coded=signs.size * any(host.codec is not None for host in hosts),
     )
+
+
+def _is_drawing(host: Host, mark: Mark) -> bool:
+    """A chessboard has two states too, but they are the picture and not a mark on it."""
+    coarse = host.plane.floor > 1 / 16 and not host.plane.host_removed
+    return coarse and bool(np.mean(mark.swing**2) > _LOUDEST**2)
 
 
 def broadband_part(pattern: Floats, block: Shape) -> Floats:

@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
 
 from markleak.arrays import Array, Floats
 from markleak.grid import Grid, Shape
@@ -30,11 +33,18 @@ class Plane:
     visible: Array | None = None
     host_removed: bool = False
 
+    @cached_property
+    def clipped_places(self) -> tuple[Array, Array]:
+        """The flat indices of the m clipped samples, and of their neighbours, as (4, m)."""
+        places = np.flatnonzero(0 if self.clipped is None else self.clipped)
+        steps = np.array([[-1], [1], [-self.samples.shape[1]], [self.samples.shape[1]]])
+        return places, (places + steps).clip(0, self.samples.size - 1)
+
     def cut(self, index: tuple[slice, ...]) -> "Plane":
         return replace(
             self,
-            samples=self.samples[index],
-            clipped=None if self.clipped is None else self.clipped[index],
+            samples=np.ascontiguousarray(self.samples[index]),
+            clipped=None if self.clipped is None else np.ascontiguousarray(self.clipped[index]),
             visible=None if self.visible is None else self.visible[index],
         )
 
