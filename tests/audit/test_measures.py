@@ -67,7 +67,7 @@ def test_an_excerpts_bits_belong_to_its_blocks(seed):
 def test_natural_watermarking_leaks_on_a_photograph_but_not_on_white_noise(camera):
     def correlation(host):
         marked, secret = markleak.embed(host, dwr=20, defence="natural", rng=0)
-        estimate = attack_knowing_method(open_sources(marked), secret)
+        estimate, _ = attack_knowing_method(open_sources(marked), secret)
         return abs(markleak.score(estimate, secret).key_correlation)
 
     assert correlation(camera) > 0.85

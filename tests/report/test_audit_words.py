@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import pytest
 
-from markleak.report.audit_tables import security_table
+from markleak.report.audit_tables import security_table, strength_table
 from markleak.report.audit_words import audit_finding, exposure_answer, strength_answer, use_answer
+from markleak.report.page import Cell
 
 LEAKS, PART, HIDDEN = (0.95, 0.05), (0.6, 0.05), (0.0, 0.05)
 HIDDEN_BUT_UNREADABLE = (0.0, 0.4)
@@ -23,6 +26,13 @@ def test_the_finding_follows_the_measurements(make_audit, strengths, headline, a
     audit = make_audit(strengths)
     assert headline in audit_finding(audit).headline
     assert strength_answer(audit).startswith(answer)
+
+
+def test_a_key_that_an_excerpt_gave_away_is_not_called_hidden(make_audit):
+    audit = make_audit({30: HIDDEN})
+    whole, excerpt = audit.rows
+    assert audit.outcome == "not found"
+    assert replace(audit, rows=[whole, replace(excerpt, key_correlation=0.95)]).outcome == "partly"
 
 
 def test_a_range_of_strengths_is_named_only_when_none_is_missing(make_audit):
@@ -49,3 +59,11 @@ def test_an_extrapolation_is_marked_wherever_it_is_quoted(make_audit):
     assert (
         "extrapolated" not in security_table(make_audit({30: LEAKS}))[0]["Correlation of 0.9"].text
     )
+
+
+def test_a_table_gives_the_median_over_the_keys_and_their_range(make_audit):
+    audit = make_audit({30: LEAKS})
+    errors = (0.9, 0.1, 0.2)
+    rows = [replace(audit.rows[0], seed=seed, key_error=each) for seed, each in enumerate(errors)]
+    (row,) = strength_table(replace(audit, rows=rows))
+    assert row["Key error"] == Cell("0.200", "0.100–\N{WORD JOINER}0.900")

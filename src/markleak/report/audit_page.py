@@ -63,8 +63,8 @@ def _sections(audit: Audit, dwr: float) -> Iterator[Section]:
         ],
         tables.strength_table(audit),
         f"{spread}Errors are the share of wrong bits. A key leaks if the median correlation of "
-        f"its estimate is {LEAKED} or more, and leaks in part if any reaches {PARTLY_LEAKED}. "
-        "A mark is readable up to "
+        f"its estimate is {LEAKED} or more, and leaks in part if any blind attack reaches "
+        f"{PARTLY_LEAKED}, even on an excerpt or a distorted copy. A mark is readable up to "
         f"{percent(READABLE)} bit errors, which a code of rate ¼ can correct.",
     )
 
@@ -130,7 +130,8 @@ def _sections(audit: Audit, dwr: float) -> Iterator[Section]:
             ),
         ],
         tables.defence_table(audit),
-        "Natural watermarking is attacked through the whitened blocks' direction of most variance. "
+        "Where a defence hides the key from the usual attack, the attacker also tries the whitened "
+        "blocks' direction of most variance. "
         "A key per block stays hidden across files only if each file has its own nonce, as here. "
         "Its decoder must know that nonce and each block's place, so it does not survive a crop.",
     )

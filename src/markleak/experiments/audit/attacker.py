@@ -1,6 +1,7 @@
 """The audit's attacker, who knows the method, as Kerckhoffs asks, but no key, bits or strength."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,34 +15,40 @@ from markleak.marking.bands import bands, flat
 from markleak.media import Source
 from markleak.secret import Secret
 
+BY_DIRECTION = "the bits were guessed from the direction of most variance"
+
 _SAMPLES_FOR_A_DIRECTION = 2**20
 _WHITENING_ROUNDS = 6
 # The leading direction's variance over the next one's. Unmarked photographs stay near 1.
 _LEAST_LEAD = 1.1
 
 
-def attack_knowing_method(files: Sequence[Source], method: Secret, **known: Any) -> Estimate:
-    """Only the public part of `method` is read: its grid, scheme, channel, gain and defence."""
-    if method.defence == "natural" and not known:
-        known = {"known_bits": leading_signs(files, Grid.at_origin(method.block), method.channel)}
-    return attack(
-        files,
-        block=method.block,
-        offset=method.offset,
-        scheme=method.scheme,
-        channel=method.channel,
-        gain=method.gain,
-        **known,
-    )
+def attack_knowing_method(
+    files: Sequence[Source], method: Secret, **known: Any
+) -> tuple[Estimate, str]:
+    """The estimate, and `BY_DIRECTION` if it took a second attack.
+
+    Only the public part of `method` is read: its grid, scheme, channel, gain and defence.
+    """
+    public = ("block", "offset", "scheme", "channel", "gain")
+    run = partial(attack, files, **{name: getattr(method, name) for name in public})
+    estimate = run(**known)
+    one_direction = method.scheme == "antipodal" and method.defence != "key-per-block"
+    if known or estimate.verdict == "message" or not one_direction:
+        return estimate, ""
+    signs = leading_signs(files, Grid(method.block, method.offset), method.channel)
+    if signs is None or (second := run(known_bits=signs)).verdict == "none":
+        return estimate, ""
+    return second, BY_DIRECTION
 
 
 def leading_signs(files: Sequence[Source], grid: Grid, channel: str) -> Bits | None:
     """A guess at the bits of a mark whose size varies freely, or None if no direction stands out.
 
-    Natural watermarking keeps the distribution of each block's projection on the key, so it adds
-    no fixed pattern for `attack` to find. But real hosts are smooth and the key is not: once the
-    blocks are whitened, the key is their direction of most variance. The side on which a block
-    lies then stands in for its bit, and `attack` does the rest.
+    Natural watermarking, and improved spread spectrum when it is strong, size each block's change
+    by the host, so they add no fixed pattern for `attack` to find. But real hosts are smooth and
+    the key is not: once the blocks are whitened, the key is their direction of most variance. The
+    side on which a block lies then stands in for its bit, and `attack` does the rest.
     """
 
     def spectra() -> Iterator[Floats]:

@@ -83,9 +83,8 @@ def _exposure(study: Study, case: Case, blank: Row, folder: Path) -> Iterator[Ro
             )
         row = replace(blank, n_blocks=len(bits), n_blocks_asked=size)
         try:
-            yield _scored(
-                row, attack_knowing_method(seen, marked.secrets[0], **known), marked, bits
-            )
+            estimate, note = attack_knowing_method(seen, marked.secrets[0], **known)
+            yield _scored(replace(row, note=note), estimate, marked, bits)
         except InputError as error:
             yield replace(row, status="refused", note=str(error))
 
@@ -130,12 +129,13 @@ def _trial(
 ) -> Row:
     """Attack everything blind, and try what the estimate allows."""
     files = _distorted(study, marked, distortion, folder) if distortion else marked.files
-    estimate = attack_knowing_method(files, marked.secrets[0])
+    estimate, note = attack_knowing_method(files, marked.secrets[0])
     bits = np.concatenate([secret.bits for secret in marked.secrets])
     return replace(
         _scored(row, estimate, marked, bits),
         n_blocks=len(bits),
         n_blocks_asked=len(bits),
+        note=note,
         dwr_reached=_finite(marked.secrets[0].dwr),
         psnr=_finite(marked.psnr),
         ssim=None if distortion else consequences.similarity(study.hosts, marked),

@@ -8,6 +8,8 @@ from importlib import metadata
 from pathlib import Path
 
 from markleak import __version__
+from markleak.experiments.audit.attacker import BY_DIRECTION
+from markleak.experiments.audit.distortions import UNDISTORTED
 from markleak.experiments.audit.markers import saved_path
 from markleak.experiments.audit.results import READABLE, Audit, Summary
 from markleak.experiments.audit.rows import Row
@@ -61,11 +63,14 @@ def table(audit: Audit) -> list[dict[str, object]]:
 
 def worked_case(audit: Audit) -> Row | None:
     """The first key at the focus, where `markleak embed` and `markleak attack` can repeat it."""
-    own_steps = audit.settings.embedder or audit.settings.defence == "natural"
-    if own_steps or any(host.source.path is None for host in audit.hosts):
+    if audit.settings.embedder or any(host.source.path is None for host in audit.hosts):
         return None
     rows = (row for row in audit.rows if (row.experiment, row.status) == ("strength", "measured"))
-    return next((row for row in rows if row.dwr == audit.focus), None)
+    return next((row for row in rows if row.dwr == audit.focus and _is_plain(row)), None)
+
+
+def _is_plain(row: Row) -> bool:
+    return row.distortion == UNDISTORTED and row.note != BY_DIRECTION
 
 
 def case_commands(audit: Audit, row: Row) -> list[str]:

@@ -35,13 +35,18 @@ class Spread:
 
 @dataclass(frozen=True)
 class Summary:
-    """One setting, over the keys that could be measured. Correlations count without their sign."""
+    """One setting, over the keys that could be measured. Correlations count without their sign.
+
+    `best_correlation` is the highest that any blind attack reached. For undistorted files that
+    includes attacks on a part or on a distorted copy, since an attacker can make those too.
+    """
 
     defence: Defence
     dwr: float
     distortion: str
     keys: int
     measures: Mapping[str, Spread]
+    best_correlation: float
 
     @property
     def readable(self) -> bool:
@@ -58,7 +63,7 @@ class Summary:
             return None
         if correlation.median >= LEAKED:
             return "leaks"
-        return "partly" if correlation.high >= PARTLY_LEAKED else "not found"
+        return "partly" if self.best_correlation >= PARTLY_LEAKED else "not found"
 
 
 @dataclass(frozen=True)
@@ -151,7 +156,13 @@ class Audit:
             if row.status == "measured" and row.experiment != "exposure"
             if (row.defence, row.dwr, row.distortion) == setting
         ]
-        return Summary(*setting, len(rows), spreads(rows))
+        reached = [
+            abs(row.key_correlation or 0)
+            for row in self.rows
+            if (row.defence, row.dwr, row.attack) == (*setting[:2], "blind")
+            if distortion in (row.distortion, UNDISTORTED)
+        ]
+        return Summary(*setting, len(rows), spreads(rows), max(reached, default=0))
 
     def levels(self, attack: Attack, dwr: float) -> list[SecurityLevel]:
         """One for each target correlation, or none where this attack was not run."""

@@ -5,12 +5,12 @@ import signal
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import cloudpickle
 
@@ -21,8 +21,11 @@ from markleak.experiments.audit.own_marker import OwnMarker
 from markleak.experiments.audit.plan import Case, Study
 from markleak.experiments.audit.rows import Row
 
+if TYPE_CHECKING:
+    from markleak.api.remote import Remote
+
 Runner: TypeAlias = Callable[[Sequence[Case]], Iterator[tuple[Case, list[Row]]]]
-"""Yields each case with its rows, in the order in which they finish."""
+"""Yields each case with its rows, in any order."""
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # Workers whose parent was killed outright leave after this many seconds without work.
@@ -43,7 +46,8 @@ def on_this_machine(study: Study, workers: int) -> Iterator[Runner]:
             )
             stack.callback(pool.shutdown, kill_workers=True)
             try:
-                run = partial(_in_pool, pool, workers, _sent(study, pool.submit), scratch)
+                sent = _sent(study, lambda job: pool.submit(job).result())
+                run = partial(_in_pool, pool, workers, sent, scratch)
             except InputError as error:
                 warnings.warn(f"{error}; using one core", MarkleakWarning, stacklevel=2)
         yield run
@@ -54,7 +58,10 @@ def on_cluster(study: Study, client_or_address: object) -> Iterator[Runner]:
     from markleak.api.cluster import connect
 
     with connect(client_or_address) as client:
-        yield partial(_on_cluster, client, _sent(study, partial(client.submit, pure=False)))
+        from markleak.api.remote import Remote
+
+        with closing(Remote(client)) as remote:
+            yield partial(_on_cluster, remote, _sent(study, remote.run))
 
 
 def _in_turn(
@@ -88,19 +95,13 @@ def _in_pool(
 
 
 def _on_cluster(
-    client: Any, study: bytes, cases: Sequence[Case]
+    remote: "Remote", study: bytes, cases: Sequence[Case]
 ) -> Iterator[tuple[Case, list[Row]]]:
-    import distributed
-
-    futures = client.map(partial(_run, study), cases, pure=False, key="markleak-audit")
-    try:
-        for future in distributed.as_completed(futures, loop=client.loop):
-            yield future.result()
-    finally:
-        client.cancel(futures)
+    futures = (remote.submit("audit", partial(_run, study, case)) for case in cases)
+    return remote.in_order(futures, steps=())
 
 
-def _sent(study: Study, submit: Callable[..., Any]) -> bytes:
+def _sent(study: Study, on_worker: Callable[[Callable[[], None]], object]) -> bytes:
     """The study as bytes that a worker can load.
 
     The user's own modules travel as code, since a worker may have no way to import them.
@@ -116,7 +117,7 @@ def _sent(study: Study, submit: Callable[..., Any]) -> bytes:
                     cloudpickle.register_pickle_by_value(module)
                     stack.callback(cloudpickle.unregister_pickle_by_value, module)
             sent: bytes = cloudpickle.dumps(study)
-        submit(_load, sent).result()
+        on_worker(partial(_load, sent))
     except Exception as error:
         raise marker.embedder.fault(f"cannot be sent to a worker ({error})") from error
     return sent
