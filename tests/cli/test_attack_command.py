@@ -73,6 +73,19 @@ def test_with_no_mark_no_key_is_presented(method):
         assert "found no key" in refusal.err
 
 
+@pytest.mark.parametrize("scheme", ["antipodal", "two-pattern"])
+def test_text_is_read_whichever_way_round_the_patterns_come(scheme):
+    run(
+        "embed host.png -o two.png --secret-out two.npz --dwr 24 --seed 0 --message é",
+        "--scheme",
+        scheme,
+    )
+    result = run("attack two.png --block 8 --truth two.npz --json").json
+    assert (result["scheme"], result["message"]) == (scheme, "é")
+    assert result["key_error"] < 0.2
+    assert result["bit_error_rate"] < 0.05
+
+
 def test_a_constant_mark_gives_a_key_and_no_bits():
     embed = "embed host.png -o tile.png --secret-out tile.npz --scheme constant --dwr 24 --seed 0"
     run(embed)

@@ -73,7 +73,7 @@ def print_numbers(rows: Iterable[Sequence[str]]) -> None:
 
 
 def _is_number(cell: str) -> bool:
-    return not cell.strip("0123456789+-−–.,%×<> ")
+    return not cell.endswith("...") and not cell.strip("0123456789+-−–.,%×<> ")
 
 
 def _print_columns(rows: Sequence[Sequence[str]], to_the_right: set[int]) -> None:
