@@ -17,6 +17,7 @@ from markleak.report.style import BLUE, GREY, INK, SKY, VERMILION, canvas, rende
 _WIDTH = 9.0
 _HOSTS_IN_FIGURE = 6
 _LONGEST_NAME = 24
+_CORNER = 128
 _LABELS = {GIBBS: "Gibbs", VB: "VB", ADAPTIVE: "Adaptive"}
 
 
@@ -41,11 +42,12 @@ def draw_figures(study: Study) -> dict[str, bytes]:
 
 
 def _synthetic_host(study: Study, cases: Sequence[Case], figure: Figure) -> None:
-    case, title = cases[0], f"Figure 4. A synthetic host, and its mark at {DWR} dB"
+    case, title = cases[0], f"Figure 4. A corner of a synthetic host, and its mark at {DWR} dB"
     parts = {"Host": case.host, "Marked less host": case.mark(DWR)}
     for axes, (name, blocks) in zip(_panels(figure, title, 2, 2, 3.8), parts.items(), strict=True):
         reach = np.quantile(np.abs(blocks), 0.995)
-        image = axes.imshow(case.picture(blocks), "gray", vmin=-reach, vmax=reach)
+        corner = case.picture(blocks)[:_CORNER, :_CORNER]
+        image = axes.imshow(corner, "gray", vmin=-reach, vmax=reach, interpolation="nearest")
         figure.colorbar(image, shrink=0.8, label="Sample value")
         axes.set(title=name, xlabel="Column", ylabel="Row")
         axes.grid(False)
