@@ -91,7 +91,9 @@ def attack_blocks(
 
 
 def _as_blocks(name: str, values: ArrayLike) -> Floats:
-    array = as_numbers(values, name)
+    # The usual input needs no copy, which would cost as much as several iterations.
+    ready = isinstance(values, np.ndarray) and values.dtype == float and np.isfinite(values).all()
+    array = np.asarray(values) if ready else as_numbers(values, name)
     if array.ndim != 2 or array.shape[1] == 0:
         raise InputError(
             f"{name} has shape {array.shape}: give (n, d), with one block of d samples in each row"

@@ -32,12 +32,13 @@ def solve(root: Floats, right: Floats, *, transposed: bool = False) -> Floats:
     """L⁻¹ `right`, or L′⁻¹ `right`, for a lower triangular L and a vector or a matrix."""
     if right.ndim == 1:
         return cast(Floats, blas.dtrsv(root, right, lower=1, trans=transposed))
-    return cast(Floats, blas.dtrsm(1.0, root, right, lower=1, trans_a=transposed))
+    # OpenBLAS solves the transposed system, from the right, in half the time.
+    return cast(Floats, blas.dtrsm(1.0, root, right.T, side=1, lower=1, trans_a=not transposed).T)
 
 
 def inverse(root: Floats) -> Floats:
     """(L L′)⁻¹ from L."""
-    half = solve(root, np.eye(len(root), order="F"))
+    half = solve(root, np.eye(len(root)))
     return half.T @ half
 
 

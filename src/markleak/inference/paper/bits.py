@@ -28,7 +28,7 @@ def printed_rule(
     The two quadratic forms differ by one, in Q = Σ⁻¹ − (Σ + V)⁻¹ = Σ⁻¹ (Σ⁻¹ + V⁻¹)⁻¹ Σ⁻¹.
     """
     both = cholesky(host_precision + key_precision)
-    half = solve(both, host_precision.T)
+    half = solve(both, host_precision)
     q = half.T @ half
     pull = host_precision @ m - q @ m  # (Σ + V)⁻¹ m
     q_mu = q @ mu

@@ -66,12 +66,14 @@ def log_odds(rule: BitRule, z: Floats) -> Floats:
         multiply = blas.strmm if z.dtype == np.float32 else blas.dtrmm
         for start in range(0, len(z), _TILE):
             bent = multiply(1.0, root, z[start : start + _TILE].T, lower=1, trans_a=1).T
-            odds[start : start + _TILE] += np.einsum("ij,ij->i", bent, bent)
-    return np.clip(odds, -_SURE, _SURE, out=odds)
+            odds[start : start + _TILE] += np.vecdot(bent, bent)
+    odds.clip(-_SURE, _SURE, out=odds)
+    return odds
 
 
 def probabilities(rule: BitRule, piece: Piece) -> Floats:
-    return 1 / (1 + np.exp(-log_odds(rule, piece.z)))
+    chance: Floats = 1 / (1 + np.exp(-log_odds(rule, piece.z)))
+    return chance
 
 
 def expect_bits(rule: BitRule, piece: Piece) -> BitSums:

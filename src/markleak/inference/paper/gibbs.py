@@ -76,9 +76,9 @@ def sweep(model: Model, state: State, rng: np.random.Generator) -> State:
 def draw_normal(law: NormalInverseWishart, rng: np.random.Generator) -> Normal:
     """(11) or (24). With scale = L L′ and a Bartlett factor A, the precision is L′⁻¹ A A′ L⁻¹."""
     d = len(law.mean)
-    bartlett = np.zeros((d, d), order="F")
+    bartlett = np.zeros((d, d))
     bartlett[_below_diagonal(d)] = rng.standard_normal(d * (d - 1) // 2)
-    np.fill_diagonal(bartlett, np.sqrt(rng.chisquare(law.dof - np.arange(d))))
+    np.fill_diagonal(bartlett, np.sqrt(2 * rng.standard_gamma((law.dof - np.arange(d)) / 2)))
     half = solve(law.root, bartlett, transposed=True)
     noise = law.root @ solve(bartlett, rng.standard_normal(d), transposed=True)
     return Normal(
