@@ -156,3 +156,10 @@ def test_a_file_is_not_mistaken_for_a_loaded_module_of_its_name(tmp_path):
     (tmp_path / "json.py").write_text("def dumps(host, bits, dwr, seed):\n    return host + 1\n")
     with own_function("embedder", f"{tmp_path / 'json.py'}:dumps") as function:
         assert function(np.zeros(1), None, 0, 0) == 1
+
+
+def test_the_example_in_the_manual_runs():
+    manual = (EXAMPLE.parents[1] / "docs" / "embedders.md").read_text(encoding="utf-8")
+    names = {}
+    exec(manual.split("```python")[1].split("```")[0], names)
+    assert names["result"].settings.scheme == "on-off"

@@ -75,6 +75,7 @@ def test_a_folder_of_mixed_pictures_shares_one_key(small, tmp_path):
     assert result.n_blocks == 72 + 48 + 40
     assert result.outcome == "leaks"
     assert {each.defence: each.leak for each in result.defences}["key-per-block"] == "not found"
+    assert np.ptp([each.measures["psnr"].median for each in result.defences]) < 0.3
 
 
 def test_a_recording_gets_its_security_level_in_seconds(tmp_path):

@@ -25,6 +25,9 @@ from markleak.experiments.audit.rows import Row
 from markleak.media import Source, open_source, write_frames
 from markleak.scoring import score
 
+# A defence's strength is corrected until its PSNR is within this many decibels of the mark's.
+_SAME_PSNR, _MOST_TRIES = 0.1, 4
+
 
 def run_case(study: Study, case: Case, scratch: Path | None = None) -> list[Row]:
     distortion = case.distortion.name if case.distortion else UNDISTORTED
@@ -105,17 +108,18 @@ def _defence(study: Study, case: Case, blank: Row, folder: Path) -> Iterator[Row
 
 
 def _at_equal_distortion(study: Study, case: Case, folder: Path) -> tuple[Marker, Marked]:
-    """Mark with a defence, as strongly as the audited mark. `embed` sees to that for its own."""
+    """Mark with a defence, at the audited mark's PSNR over all the hosts."""
     settings = replace(study.settings, defence=case.defence)
-    if settings.embedder is None and settings.scheme != "constant" and settings.gain == "none":
-        marker = BuiltIn(settings)
-        return marker, marker.mark(study.hosts, case.dwr, case.seed, folder)
-    marker = BuiltIn(replace(settings, scheme="antipodal", gain="none"))
+    if settings.embedder or settings.scheme == "constant" or settings.gain != "none":
+        settings = replace(settings, scheme="antipodal", gain="none")
+    marker = BuiltIn(settings)
     audited = study.marker.mark(study.hosts, case.dwr, case.seed, folder)
-    marked = marker.mark(study.hosts, audited.secrets[0].dwr or case.dwr, case.seed, folder)
-    for _ in range(2):
-        dwr = marked.dwr + audited.psnr - marked.psnr
+    dwr = (audited.secrets[0].dwr or case.dwr) if settings.embedder else case.dwr
+    for _ in range(_MOST_TRIES):
         marked = marker.mark(study.hosts, dwr, case.seed, folder)
+        if abs(audited.psnr - marked.psnr) < _SAME_PSNR:
+            break
+        dwr += audited.psnr - marked.psnr
     return marker, marked
 
 

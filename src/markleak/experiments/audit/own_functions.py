@@ -137,10 +137,10 @@ def _name_of(function: Callable[..., Any]) -> str:
 
 def _described(error: BaseException) -> str:
     """An exception, with the innermost line that is the user's own."""
-    steps = [
-        step
-        for step in traceback.extract_tb(error.__traceback__)
-        if not step.filename.startswith((*_LIBRARIES, "<frozen", __file__))
-    ]
-    place = f" ({Path(steps[-1].filename).name}, line {steps[-1].lineno})" if steps else ""
+    place = ""
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        # Code that was sent to a worker loses its file's name, but its globals keep that.
+        file = frame.f_globals.get("__file__") or frame.f_code.co_filename
+        if not file.startswith((*_LIBRARIES, "<frozen", __file__)):
+            place = f" ({Path(file).name}, line {line})"
     return f"{type(error).__name__}: {' '.join(str(error).split())}{place}"
