@@ -70,7 +70,7 @@ def measure(
     with scratch_folder() as folder:
         bench = _Bench(sources, size, seed, folder)
         for done, part in enumerate(parts):
-            progress("Timing", done, len(parts))
+            progress(f"Timing {part}", done, len(parts))
             figures += getattr(bench, part)()
     return figures
 
