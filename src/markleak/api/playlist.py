@@ -78,21 +78,30 @@ def search_space(
         channels=channels,
         schemes=SCHEMES if given.scheme == "auto" else [given.scheme],
         gains=GAINS if given.gain == "auto" else [given.gain],
+        fitting=() if given.bits is None or block else _fitting(given.bits, facts, offset or 0),
     )
+
+
+def _fitting(bits: Bits, facts: Sequence[Facts], offset: int) -> list[int]:
+    lengths = np.array([each.length - offset for each in facts])
+    blocks = range(_SHORTEST_GIVEN_BLOCK, min(MAX_AUDIO_BLOCK, lengths[0] // 2) + 1)
+    return [block for block in blocks if _fits(bits, np.sum(lengths // block))]
+
+
+def _fits(bits: Bits, count: int) -> bool:
+    # Some embedders leave the last block unmarked.
+    return len(bits) in (count, count - 1)
 
 
 def pair_up(
     sources: Sequence[Source], hosts: Sequence[Source] | None, facts: Sequence[Facts], given: Given
 ) -> list[Recording]:
-    if hosts is not None and len(hosts) != len(sources):
-        raise InputError(
-            f"there are {len(hosts)} hosts for {len(sources)} recordings: give one for each"
-        )
     lengths = np.array([each.length for each in facts])
     return [
         Recording(
             index,
             source,
+            facts[0].unit,
             None if hosts is None else hosts[index],
             None if given.bits is None else Message(given.bits, lengths[:index]),
         )
@@ -117,8 +126,7 @@ def file_spans(
 
 def check_message(bits: Bits, files: Sequence[FileSpan], block: int) -> None:
     count = sum(file.n_blocks for file in files)
-    # Some embedders leave the last block unmarked.
-    if len(bits) not in (count, count - 1):
+    if not _fits(bits, count):
         names = files[0].name + " and the rest" * (len(files) > 1)
         raise InputError(
             f"{len(bits):,} known bits do not fit the {count:,} blocks of {block} samples in "

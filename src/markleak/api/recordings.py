@@ -12,12 +12,14 @@ from markleak.api.options import Given
 from markleak.api.playlist import check_message, file_spans, find_originals, pair_up, search_space
 from markleak.arrays import Floats
 from markleak.estimate import Estimate, Evidence, FileSpan
+from markleak.inference.audio.fit import Tuning
 from markleak.inference.audio.pooling import BitRuns, attack_pilot, conclude, read_rest
 from markleak.inference.audio.search import Space
 from markleak.inference.audio.sound import Place, Sound
 from markleak.media import Source
 from markleak.progress import Progress
 from markleak.shards import Result
+from markleak.threads import one_thread
 
 _USUAL_BLOCK = 1024
 
@@ -32,35 +34,33 @@ def attack_recordings(
 ) -> Estimate:
     """Infer the one key that all the recordings share, and the bits of each."""
     facts = executor.stream([source.frames for source in sources]).gather(facts_of)
-    originals, full_scale = find_originals(sources, facts), facts[0].full_scale
+    originals = find_originals(sources, facts)
     space = search_space(sources, facts, sorted(set(originals)), given)
     fresh = [r for r in pair_up(sources, hosts, facts, given) if originals[r.number] == r.number]
+    tuning = Tuning(given.dwr, given.max_iter, given.tol)
 
     progress("Searching the sound", 0, None)
-    searching = partial(attack_pilot, space=space, dwr=given.dwr)
-    pilot = executor.run(partial(_on_pilot, searching, fresh, full_scale))
-    place = pilot.place
-    if pilot.fit is None:
+    pilot = executor.run(partial(_on_pilot, partial(attack_pilot, space, tuning), fresh))
+    place, fit = pilot.place, pilot.fit
+    if fit is None:
         block = space.block or min(_USUAL_BLOCK, space.longest, *(each.length for each in facts))
         place = Place(space.channels[0], block, space.offset or 0)
     files = file_spans(sources, facts, place)
-    if given.bits is not None and (pilot.fit or given.block):
+    if given.bits is not None and (fit or given.block):
         check_message(given.bits, files, place.block)
-    nothing = _nothing(place, pilot.evidence, files, space, full_scale)
-    if pilot.fit is None:
+    nothing = _nothing(place, pilot.evidence, files, space, facts[0].full_scale)
+    if fit is None:
         return nothing
 
     readers = [
-        partial(read_pieces, recording, full_scale, place, runs)
+        partial(read_pieces, recording, place, runs)
         for recording in fresh
         if (runs := _outside(pilot.blocks.get(recording.number), files[recording.number]))
     ]
-    rest = read_rest(executor.stream(readers), place, pilot.fit) if readers else None
+    rest = read_rest(executor.stream(readers), place, fit) if readers else None
     progress("Refining the key", 0, None)
-    concluding = partial(
-        conclude, place=place, fit=pilot.fit, rest=rest.equations if rest else None
-    )
-    end = executor.run(partial(_on_pilot, concluding, fresh[: len(pilot.blocks)], full_scale))
+    concluding = partial(conclude, place, fit, rest.equations if rest else None, tuning)
+    end = executor.run(partial(_on_pilot, concluding, fresh))
     key_zero, key = end.mark.keys
     return replace(
         nothing,
@@ -76,11 +76,10 @@ def attack_recordings(
 
 
 def _on_pilot(
-    stage: Callable[[Sequence[Sound]], Result],
-    recordings: Sequence[Recording],
-    full_scale: float | None,
+    stage: Callable[[Sequence[Sound]], Result], recordings: Sequence[Recording]
 ) -> Result:
-    return stage(read_pilot(recordings, full_scale))
+    with one_thread():
+        return stage(read_pilot(recordings))
 
 
 def _outside(used: range | None, file: FileSpan) -> list[range]:

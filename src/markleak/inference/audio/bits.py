@@ -4,8 +4,9 @@ import numpy as np
 from scipy import special
 
 from markleak.arrays import Floats
-from markleak.inference.audio.host import Doubt, Host, both_sides, fit_host, lag_products
+from markleak.inference.audio.host import Doubt, Host, fit_host
 from markleak.inference.audio.mark import LOADINGS, Blocks, Mark
+from markleak.inference.audio.prediction import both_sides, lag_products
 from markleak.inference.audio.track import Track
 from markleak.loudness import block_gains
 from markleak.words import Gain

@@ -7,7 +7,8 @@ from markleak.arrays import Floats
 from markleak.inference.audio.bits import gains_of
 from markleak.inference.audio.equations import equations
 from markleak.inference.audio.posterior import Posterior
-from markleak.inference.audio.sketch import Scene, Sketch, bit_cost, improve, trial
+from markleak.inference.audio.sketch import Scene, Sketch, bit_cost, improve
+from markleak.inference.audio.starts import trial
 from markleak.words import Gain, Scheme
 
 # In nats: what a richer model must gain to be chosen over a plainer one.

@@ -12,8 +12,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
 from markleak.arrays import Array, Floats
-from markleak.inference.audio.host import FRAME, Host
+from markleak.inference.audio.host import Host
 from markleak.inference.audio.mark import Blocks
+from markleak.inference.audio.prediction import FRAME
 from markleak.words import Scheme
 
 
@@ -70,9 +71,9 @@ class _Diagonals:
     """
 
     def __init__(self, host: Host, block: int, width: int, shift: int) -> None:
-        self.filters, self.width = host.filters, width
-        length, reach = len(host.weights), width + host.order
-        weights = _shifted(host.weights, shift, length + reach)
+        self.filters, self.width = host.filters.taps, width
+        length, reach = len(host.scales), width + host.order
+        weights = _shifted(host.scales**2, shift, length + reach)
         changes = np.append(True, weights[1:] != weights[:-1])
         changes[-shift % FRAME :: FRAME] = True
         steps = sliding_window_view(changes, reach)[:length:block].copy()
@@ -83,7 +84,7 @@ class _Diagonals:
         samples = np.concatenate([sample, sample[later] - 1])
         self.owners = np.concatenate([owner, owner[later]])
         self.times = np.concatenate([time, time[later]])
-        self.frames = np.clip((samples + shift) // FRAME, 0, len(host.filters) - 1)
+        self.frames = np.clip((samples + shift) // FRAME, 0, len(self.filters) - 1)
         self.sizes = np.concatenate([weights[sample], -weights[sample[later] - 1]])
 
     def weighted(self, factors: Floats) -> Floats:

@@ -15,8 +15,8 @@ from markleak.arrays import Floats
 from markleak.estimate import Evidence
 from markleak.inference.audio.bits import refit_host
 from markleak.inference.audio.choice import Choice
-from markleak.inference.audio.host import FRAME, both_sides, lag_products
 from markleak.inference.audio.mark import LOADINGS, Blocks
+from markleak.inference.audio.prediction import FRAME, both_sides, lag_products
 from markleak.inference.audio.repeats import is_part_of_the_sound, is_regular
 from markleak.inference.audio.sketch import Scene, Sketch
 from markleak.inference.audio.states import two_states
@@ -27,8 +27,8 @@ _SHIFTS = 14
 _DECOY_MARGIN = 3
 # A block with less information than this says nothing of its bit.
 _UNSEEN = 1e-6
-# In nats a block, how much like bits a codec's noise may look: the first over the block's length.
-_LIKENESS, _MOST_LIKENESS = 4.0, 0.1
+# In nats a block, how much like bits beating tones or a codec's noise may look.
+_LIKENESS, _LIKENESS_IN_THE_CLEAR = 0.02, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,11 +108,11 @@ def _switching(scene: Scene, sketch: Sketch, held: _HeldOut) -> float:
     information = held.information[seen]
     bits = 0.5 + (held.log_ratios[1] - held.log_ratios[0])[seen] / information
     evidence = two_states(bits, held.excess / information, sketch.mark.rate)
-    if evidence > 0 and not scene.track.host_known:
-        if is_regular(scene, sketch):
-            return 0.0
-        if sketch.mark.block < FRAME:
-            return min(evidence, _switching_in_the_clear(scene, sketch))
+    evidence -= _LIKENESS * len(bits)
+    if evidence > 0 and is_regular(scene, sketch):
+        return 0.0
+    if evidence > 0 and sketch.mark.block < FRAME:
+        return min(evidence, _switching_in_the_clear(scene, sketch))
     return evidence
 
 
@@ -130,5 +130,4 @@ def _switching_in_the_clear(scene: Scene, sketch: Sketch) -> float:
     information = blocks.gains**2 * energy
     seen = information > _UNSEEN
     bits = blocks.probability[seen] + (blocks.gains * left)[seen] / information[seen]
-    allowance = min(_MOST_LIKENESS, _LIKENESS / mark.block) * len(bits)
-    return two_states(bits, 1 / information[seen], mark.rate) - allowance
+    return two_states(bits, 1 / information[seen], mark.rate) - _LIKENESS_IN_THE_CLEAR * len(bits)

@@ -10,15 +10,19 @@ from markleak.inference.audio.partials import is_worthwhile, sharpen
 from markleak.inference.audio.posterior import Posterior
 from markleak.inference.audio.track import Track
 
+# Gains come from a guess at the host, and embedders round or truncate the scaled key. No number
+# of blocks averages that away.
+_GAIN_ERROR = 0.01
+
 
 def final_patterns(
     track: Track, fit: Fit, rest: Equations | None, *, integer: bool
 ) -> tuple[Floats, Floats]:
     """The patterns' means and deviations. `integer` says that whole numbers may have been added."""
     banded = Posterior(fit.equations if rest is None else fit.equations + rest, fit.mark.scale)
-    level, level_variance = _hidden_level(track, fit)
+    level, level_variance = _steady_level(track, fit)
     if integer and (exact := banded.integers(banded.mean + level)) is not None:
-        return exact, np.zeros_like(exact)
+        return exact, np.full_like(exact, np.sqrt(level_variance))
 
     patterns, deviation = banded.mean, banded.deviation
     if is_worthwhile(fit):
@@ -28,18 +32,22 @@ def final_patterns(
     for pattern, spread in zip(patterns, deviation, strict=True):
         if (chips := as_chips(pattern, spread, fit.mark.scale)) is not None:
             pattern[:], spread[:] = chips
-    return patterns, np.hypot(deviation, fit.gain_error * patterns)
+    if fit.mark.gain != "none" and not track.host_known:
+        deviation = np.hypot(deviation, _GAIN_ERROR * np.sqrt(fit.mark.scale))
+    return patterns, deviation
 
 
-def _hidden_level(track: Track, fit: Fit) -> tuple[float, float]:
-    """The mean and variance of the patterns' shared level, where the fit cannot see it.
+def _steady_level(track: Track, fit: Fit) -> tuple[float, float]:
+    """What to add to the patterns for their shared level, and the variance of that.
 
-    A level that every block carries looks like the recorder's own, and the fit has left it out.
+    A level that every block carries looks like the recorder's own, so the fit cannot place it.
     It goes to the key unless it is too large for one.
     """
     mark = fit.mark
-    if track.host_known or mark.gain != "none" or mark.scheme in ("on-off", "antipodal"):
+    if track.host_known or not mark.has_a_steady_level:
         return 0.0, 0.0
-    level = float(np.mean((track.samples - fit.blocks.signal(mark))[~track.lost]))
-    prior = mark.scale / mark.patterns.size
-    return (level, min(level**2, prior)) if level**2 < 16 * prior else (0.0, prior)
+    fitted, prior = float(mark.patterns.mean()), mark.scale / mark.patterns.size
+    level = fitted + float(np.mean((track.samples - fit.blocks.signal(mark))[~track.lost]))
+    if level**2 > 16 * prior:
+        return -fitted, prior
+    return level - fitted, min(level**2, prior)

@@ -14,29 +14,29 @@ from markleak.inference.audio.posterior import Posterior
 from markleak.inference.audio.sketch import Scene, read_blocks
 from markleak.inference.audio.track import Track
 
-MOST_ROUNDS = 15
+_MOST_ROUNDS = 15
 # The step, in posterior deviations, below which the fit has converged.
 _SETTLED = 0.2
 # A stated strength counts for as much as this many samples of the key.
 _HINT_WEIGHT = 8
 
 
+@dataclass(frozen=True)
+class Tuning:
+    """What a caller may set: the mark's strength, and when to stop."""
+
+    dwr: float | None = None
+    max_iter: int | None = None
+    tol: float | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A mark, and the blocks and equations that gave it.
-
-    Attributes
-    ----------
-    gain_error
-        The share by which rounding may have put the gains, and so the key's size, wrong.
-    trace
-        The mark's change in each round.
-    """
+    """A mark, the blocks and equations that gave it, and its change in each round."""
 
     mark: Mark
     blocks: Blocks
     equations: Equations
-    gain_error: float
     trace: tuple[float, ...]
     converged: bool
 
@@ -46,8 +46,7 @@ def fit_mark(
     mark: Mark,
     blocks: Blocks,
     known: Floats,
-    *,
-    dwr: float | None = None,
+    tuning: Tuning,
     rest: Equations | None = None,
 ) -> Fit:
     """Improve a first guess until the patterns move by much less than their uncertainty.
@@ -55,19 +54,20 @@ def fit_mark(
     `rest` holds the equations of any other sound with the same key.
     """
     hint = None
-    if dwr is not None:
-        hint = np.mean(track.heard**2) / np.mean(blocks.gains**2) * 10 ** (-dwr / 10)
+    if tuning.dwr is not None:
+        hint = np.mean(track.heard**2) / np.mean(blocks.gains**2) * 10 ** (-tuning.dwr / 10)
     trace: list[float] = []
     converged = False
-    while not converged and len(trace) < MOST_ROUNDS:
+    while not converged and len(trace) < (tuning.max_iter or _MOST_ROUNDS):
         host, blocks = refit_host(track, mark, blocks)
         blocks = update_bits(host, mark, blocks, known)
         sums = _equations(track, host, mark, blocks)
         before = replace(mark, rate=bit_rate(blocks.probability[blocks.gains > 0]))
         mark = solve(sums if rest is None else sums + rest, before, hint)
         trace.append(change(before, mark))
-        converged = trace[-1] < _SETTLED * sqrt(mark.error_lags[:, 0].mean() / mark.scale)
-    return Fit(mark, blocks, sums, _gain_error(track, host, mark, blocks), tuple(trace), converged)
+        settled = _SETTLED * sqrt(mark.error_lags[:, 0].mean() / mark.scale)
+        converged = trace[-1] < (settled if tuning.tol is None else tuning.tol)
+    return Fit(mark, blocks, sums, tuple(trace), converged)
 
 
 def solve(sums: Equations, mark: Mark, hint: float | None = None) -> Mark:
@@ -82,7 +82,9 @@ def solve(sums: Equations, mark: Mark, hint: float | None = None) -> Mark:
 
 def change(before: Mark, after: Mark) -> float:
     """How far the patterns moved, relative to their size."""
-    return float(np.sqrt(np.mean((after.patterns - before.patterns) ** 2) / after.scale))
+    step = after.patterns - before.patterns
+    power = step.var() if after.has_a_steady_level else np.mean(step**2)
+    return float(np.sqrt(power / after.scale))
 
 
 def read_with(track: Track, mark: Mark, known: Floats) -> tuple[Equations, Floats]:
@@ -92,14 +94,6 @@ def read_with(track: Track, mark: Mark, known: Floats) -> tuple[Equations, Float
         host, blocks = refit_host(track, mark, blocks)
         blocks = update_bits(host, mark, blocks, known)
     return _equations(track, host, mark, blocks), settle_silence(track, mark, blocks, known)
-
-
-def _gain_error(track: Track, host: Host, mark: Mark, blocks: Blocks) -> float:
-    """One step of the samples over the gain, averaged as the blocks are weighed."""
-    precision = host.block_lags(mark.block)[:, 0]
-    if mark.gain == "none" or not (weight := precision @ blocks.gains**2):
-        return 0.0
-    return float(np.sqrt(12 * track.floor) * (precision @ blocks.gains) / weight)
 
 
 def _equations(track: Track, host: Host, mark: Mark, blocks: Blocks) -> Equations:

@@ -45,6 +45,11 @@ class Mark:
         return int(self.error_lags.shape[1]) - 1
 
     @property
+    def has_a_steady_level(self) -> bool:
+        """Whether a level added to its patterns would reach every block alike."""
+        return self.gain == "none" and self.scheme in ("constant", "two-pattern")
+
+    @property
     def keys(self) -> Floats:
         """What bit 0 and bit 1 add, as (2, block)."""
         return LOADINGS[self.scheme] @ self.patterns

@@ -74,7 +74,7 @@ def sharpen(
     """The patterns under the finer model, and the variance of each away from the block's edges."""
     mark, patterns = fit.mark, banded.mean
     host, blocks = refit_host(track, mark, fit.blocks)
-    amplitudes, usable = blocks.amplitudes(mark.scheme), host.weights > 0
+    amplitudes, usable = blocks.amplitudes(mark.scheme), host.scales > 0
     elsewhere = Posterior(rest or fit.equations.emptied(), mark.scale)
 
     def laid_out(values: Floats) -> Floats:

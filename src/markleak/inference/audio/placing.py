@@ -16,11 +16,11 @@ from markleak.inference.audio.sound import Place, Sound, lay_out
 _MOST_STEPS = 16
 # Blocks that hardly ever switch have no edges to find.
 _STEADY = 0.05
-# The predictor blurs the edges, so a cut must explain this share of one sample's worth more.
-_FAVOUR = 0.15
+# The predictor blurs the edges, and a codec far more. A cut must gain this many samples' worth.
+_BLUR, _CODEC_BLUR = 0.15, 8.0
 
 
-def exact_offset(place: Place, scene: Scene, sketch: Sketch) -> int:
+def exact_offset(sounds: Sequence[Sound], place: Place, scene: Scene, sketch: Sketch) -> int:
     """Climb to the start of block under which the exact model fits best, favouring zero."""
     mark, block = sketch.mark, place.block
     if mark.scheme == "constant" or not _STEADY < mark.rate < 1 - _STEADY:
@@ -29,6 +29,7 @@ def exact_offset(place: Place, scene: Scene, sketch: Sketch) -> int:
     gains = sketch.blocks.gains.copy()
     gains[[0, -1]] = 0
     blocks = replace(sketch.blocks, gains=gains)
+    favour = min(0.05, (_CODEC_BLUR if sounds[0].lossy else _BLUR) / block)
 
     @cache
     def merit(shift: int) -> float:
@@ -36,7 +37,7 @@ def exact_offset(place: Place, scene: Scene, sketch: Sketch) -> int:
         evidence = Posterior(sums, mark.scale).log_evidence
         if (place.offset + shift) % block:
             return evidence
-        return evidence + float(np.log(block)) + _FAVOUR * abs(evidence) / block
+        return evidence + float(np.log(block)) + favour * abs(evidence)
 
     to_zero = (block // 2 - place.offset) % block - block // 2
     best = max((0, to_zero), key=merit)

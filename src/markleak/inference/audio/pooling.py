@@ -12,7 +12,7 @@ from markleak.estimate import Evidence
 from markleak.inference.audio.bits import settle_silence
 from markleak.inference.audio.equations import Equations
 from markleak.inference.audio.finish import final_patterns
-from markleak.inference.audio.fit import Fit, change, fit_mark, read_with, solve
+from markleak.inference.audio.fit import Fit, Tuning, change, fit_mark, read_with, solve
 from markleak.inference.audio.mark import Mark
 from markleak.inference.audio.search import Space, search
 from markleak.inference.audio.sound import Place, Sound, lay_out
@@ -61,12 +61,12 @@ class Conclusion:
     converged: bool
 
 
-def attack_pilot(sounds: Sequence[Sound], space: Space, dwr: float | None = None) -> Pilot:
+def attack_pilot(space: Space, tuning: Tuning, sounds: Sequence[Sound]) -> Pilot:
     """Search sound that fits in memory, and fit what is found."""
     found, fit = search(sounds, space), None
     if found.evidence.verdict != "none":
         scene, sketch = found.scene, found.sketch
-        fit = fit_mark(scene.track, sketch.mark, sketch.blocks, scene.known, dwr=dwr)
+        fit = fit_mark(scene.track, sketch.mark, sketch.blocks, scene.known, tuning)
     blocks = {sound.file: sound.block_numbers(found.place) for sound in sounds}
     return Pilot(found.place, found.evidence, fit, blocks)
 
@@ -82,13 +82,14 @@ def read_rest(pieces: Shards[Sound], place: Place, fit: Fit) -> Reading:
     return reading
 
 
-def conclude(sounds: Sequence[Sound], place: Place, fit: Fit, rest: Equations | None) -> Conclusion:
+def conclude(
+    place: Place, fit: Fit, rest: Equations | None, tuning: Tuning, sounds: Sequence[Sound]
+) -> Conclusion:
     """The best key from the pilot's sounds and the equations of the rest."""
     track, known = lay_out(sounds, place)
     if rest is not None:
-        pooled = fit_mark(
-            track, solve(fit.equations + rest, fit.mark), fit.blocks, known, rest=rest
-        )
+        start = solve(fit.equations + rest, fit.mark)
+        pooled = fit_mark(track, start, fit.blocks, known, tuning, rest)
         fit = replace(pooled, trace=fit.trace + pooled.trace)
     integer = fit.mark.gain == "none" and all(sound.step == 1 for sound in sounds)
     patterns, deviation = final_patterns(track, fit, rest, integer=integer)

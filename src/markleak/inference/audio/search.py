@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from math import gcd
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from markleak.inference.audio.placing import exact_offset, marked_channel
 from markleak.inference.audio.sketch import Scene, Sketch
 from markleak.inference.audio.sound import Place, Sound, lay_out
 from markleak.inference.audio.survey import Survey, Whitened, survey
+from markleak.limits import MAX_AUDIO_BLOCK
 from markleak.words import Gain, Scheme
 
 # A survey sees weaker marks than the spectral lines do, but costs too much to try every length.
@@ -23,7 +25,10 @@ _BETTER = 1.3
 
 @dataclass(frozen=True, kw_only=True)
 class Space:
-    """Where to look. With no `block`, any length up to `longest`; with no `offset`, any start."""
+    """Where to look. With no `block`, any length up to `longest`; with no `offset`, any start.
+
+    `fitting` holds the lengths that give as many blocks as there are known bits.
+    """
 
     block: int | None
     longest: int
@@ -31,6 +36,7 @@ class Space:
     channels: Sequence[str]
     schemes: Sequence[Scheme]
     gains: Sequence[Gain]
+    fitting: Sequence[int] = ()
 
     def price(self, place: Place) -> float:
         """The log of the number of marks that could have been found in this one's place."""
@@ -61,13 +67,20 @@ class Finding:
 
 def search(sounds: Sequence[Sound], space: Space) -> Finding:
     """The first message found, or else the best pattern."""
-    if sounds[0].message is None or space.offset is not None:
+    if sounds[0].message is None or (space.block and space.offset is not None):
         return _search_channels(sounds, space)
-    # Known bits fit only the right grid, so a cut has to be found without them.
+    # Known bits fit only the right grid, so that has to be found without them, or else guessed.
     blind = _search_channels([replace(sound, message=None) for sound in sounds], space)
-    if blind.is_message:
-        space = replace(space, block=blind.place.block)
-    return _search_channels(sounds, replace(space, offset=blind.place.offset * blind.is_message))
+    block, offset = blind.place.block, blind.place.offset
+    if not blind.is_message:
+        offset = space.offset or 0
+        if space.fitting and (blind.evidence.verdict == "none" or block not in space.fitting):
+            block = max(space.fitting, key=_roundness)
+    return _search_channels(sounds, replace(space, block=block, offset=offset))
+
+
+def _roundness(length: int) -> int:
+    return gcd(length, 2**13 * 5**3)
 
 
 def _search_channels(sounds: Sequence[Sound], space: Space) -> Finding:
@@ -87,14 +100,19 @@ def _search_channels(sounds: Sequence[Sound], space: Space) -> Finding:
 
 def _findings(sounds: Sequence[Sound], space: Space) -> Iterator[Finding]:
     """A close look at the first lead, and at each later one that promises something new."""
-    strengths: dict[int, float] = {}
+    # For each length, the strength that the findings so far account for.
+    explained, lengths = np.zeros(MAX_AUDIO_BLOCK + 1), np.arange(MAX_AUDIO_BLOCK + 1).clip(1)
+    is_first = True
     for channel in space.channels:
         whitened = Whitened.of(sounds, channel)
         for seen in _leads(whitened, space):
-            is_new = seen.is_notable and seen.strength > _BETTER * strengths.get(seen.block, 0)
-            if is_new or not strengths:
-                strengths[seen.block] = seen.strength
-                yield _examine_nearby(whitened, seen, space)
+            if is_first or (seen.is_notable and seen.strength > _BETTER * explained[seen.block]):
+                finding, is_first = _examine_nearby(whitened, seen, space), False
+                yield finding
+                kin = lengths == seen.block
+                if finding.sketch.mark.scheme == "constant" and finding.evidence.verdict != "none":
+                    kin = (lengths % seen.block == 0) | (seen.block % lengths == 0)
+                explained[kin] = np.maximum(explained[kin], seen.strength)
 
 
 def _leads(whitened: Whitened, space: Space) -> Iterator[Survey]:
@@ -112,7 +130,7 @@ def _examine_nearby(whitened: Whitened, seen: Survey, space: Space) -> Finding:
     finding = _examine(whitened, seen, space)
     if space.offset is not None or finding.evidence.verdict == "none":
         return finding
-    offset = exact_offset(finding.place, finding.scene, finding.sketch)
+    offset = exact_offset(whitened.sounds, finding.place, finding.scene, finding.sketch)
     if offset == seen.offset:
         return finding
     return _examine(whitened, survey(whitened, seen.block, offset), space)

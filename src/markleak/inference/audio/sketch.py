@@ -4,20 +4,19 @@ The host model stays as fitted to the marked track, so every candidate faces the
 are taken as independent and each as stationary, which makes a round cost two matrix products.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, special
 
 from markleak.arrays import Array, Floats
-from markleak.inference.audio.host import Host, both_sides, fit_host, lag_products, order_for
+from markleak.inference.audio.host import Host, fit_host, order_for
 from markleak.inference.audio.mark import LOADINGS, Blocks, Mark, bit_rate
 from markleak.inference.audio.posterior import stationary_error
+from markleak.inference.audio.prediction import both_sides, lag_products
 from markleak.inference.audio.track import Track
-from markleak.words import Gain, Scheme
+from markleak.words import Scheme
 
-_TRIAL_ROUNDS = 3
 _MOST_ROUNDS = 20
 # In nats: the prior odds against a block that the embedder has skipped.
 _UNMARKED_COST = 6.0
@@ -85,15 +84,6 @@ class Sketch:
     bound: float
 
 
-def trial(scene: Scene, scheme: Scheme, gain: Gain, gains: Floats, components: Floats) -> Sketch:
-    """A few rounds of one scheme and gain, from the best start that rough amplitudes suggest."""
-    blanks = (
-        _blank(scene, scheme, gain, Blocks(start, gains))
-        for start in _starts(scheme, components, scene.known)
-    )
-    return max((improve(scene, each, _TRIAL_ROUNDS) for each in blanks), key=lambda s: s.bound)
-
-
 def read_blocks(scene: Scene, mark: Mark, gains: Floats) -> Blocks:
     """Each block's bit under a mark. A block that clearly holds neither pattern gets no gain."""
     if mark.scheme == "constant":
@@ -117,34 +107,6 @@ def bit_cost(scene: Scene, scheme: Scheme, blocks: Blocks, gains: Floats) -> flo
     entropy = np.sum(special.entr(unsure) + special.entr(1 - unsure))
     surprise = -np.sum(unsure) * np.log(rate) - np.sum(1 - unsure) * np.log(1 - rate)
     return float(surprise - entropy + _UNMARKED_COST * np.sum(blocks.gains < gains))
-
-
-def _starts(scheme: Scheme, components: Floats, known: Floats) -> Iterator[Floats]:
-    if scheme == "constant":
-        yield np.ones(len(known))
-    elif not np.isnan(known).all():
-        yield np.nan_to_num(known, nan=0.5)
-    else:
-        first, second = components[0], components[-1]
-        yield (first > 0).astype(np.float64)
-        yield (first < 0 if scheme == "on-off" else second > 0).astype(np.float64)
-
-
-def _blank(scene: Scene, scheme: Scheme, gain: Gain, blocks: Blocks) -> Sketch:
-    """No patterns yet, and the scale that they would have if the host were white."""
-    rights = blocks.amplitudes(scheme) @ scene.scores
-    precisions = blocks.amplitudes(scheme, 2) @ scene.lags
-    spread = float(np.mean(precisions[:, 0] ** 2))
-    scale = float(np.mean(rights**2)) / spread if spread > 0 and rights.any() else 1.0
-    mark = Mark(
-        scheme=scheme,
-        gain=gain,
-        patterns=np.zeros_like(rights),
-        error_lags=np.zeros_like(precisions),
-        scale=scale,
-        rate=0.5,
-    )
-    return Sketch(mark, blocks, blocks.gains, -np.inf)
 
 
 def improve(scene: Scene, start: Sketch, rounds: int = _MOST_ROUNDS) -> Sketch:

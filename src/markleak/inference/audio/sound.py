@@ -45,6 +45,8 @@ class Sound:
         Each (channels, time). `host` is there only in the known-host attack.
     step
         The distance between neighbouring sample values, or 0 in floating point.
+    lossy
+        Whether a codec has blurred it.
     file, start
         The number of its file, and where its first sample lies there.
     """
@@ -52,6 +54,7 @@ class Sound:
     samples: Floats
     clipped: Array
     step: float
+    lossy: bool = False
     file: int = 0
     start: int = 0
     host: Floats | None = None

@@ -29,15 +29,20 @@ def two_states(amplitudes: Floats, noise: Floats, rate: float) -> float:
     def total(log_density: Floats) -> float:
         return float(np.logaddexp(np.log(1 - _STRAYS) + log_density, stray).sum())
 
-    def two_peaks(variance: Floats) -> float:
-        zero, one = _log_normal(amplitudes, variance), _log_normal(amplitudes - 1, variance)
+    def two_peaks(spread_of_zeros: float, spread_of_ones: float) -> float:
+        zero = _log_normal(amplitudes, noise + spread_of_zeros)
+        one = _log_normal(amplitudes - 1, noise + spread_of_ones)
         return total(np.logaddexp(np.log(1 - rate) + zero, np.log(rate) + one))
 
     def one_peak(variance: Floats) -> float:
         centre = np.average(amplitudes, weights=1 / variance)
         return total(_log_normal(amplitudes - centre, variance))
 
-    two = _maximum(lambda spread: two_peaks(noise + spread), _LEAST_SPREAD, _MOST_SPREAD)
+    two = max(
+        _maximum(lambda spread: two_peaks(spread, spread), _LEAST_SPREAD, _MOST_SPREAD),
+        # A bit that adds nothing has no size to get wrong.
+        _maximum(lambda spread: two_peaks(_LEAST_SPREAD, spread), _LEAST_SPREAD, _MOST_SPREAD),
+    )
     one = max(
         _maximum(lambda spread: one_peak(noise + spread), _LEAST_SPREAD, 1),
         _maximum(lambda factor: one_peak(factor * (noise + _LEAST_SPREAD)), 1, 1 / _LEAST_SPREAD),
