@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from sound_samples import music, pcm, saved, speech
 
 import markleak
 from markleak.inference.audio import finish
 from markleak.loudness import block_gains
 from markleak.words import GAINS, SCHEMES
-from sound_samples import music, pcm, saved, speech
 
 
 @pytest.mark.parametrize("gain", GAINS)
@@ -49,9 +49,17 @@ def test_the_smallest_block_is_reported_when_longer_ones_repeat_too():
     thrice = np.repeat(np.random.default_rng(0).integers(0, 2, 100), 3)
     marked, _ = markleak.embed(music(300 * 128), block=128, bits=thrice, rng=0)
     assert markleak.attack(marked).block == (128,)
-    marked, secret = markleak.embed(music(40_000), block=16, message="hi", dwr=25, rng=0)
+    marked, _ = markleak.embed(music(40_000), block=16, message="hi", dwr=25, rng=0)
     estimate = markleak.attack(marked)
     assert (estimate.block, markleak.read_message(estimate.bits)) == ((16,), "hi")
+
+
+def test_a_key_tapered_at_both_ends_is_no_drum():
+    key = 0.005 * np.hanning(1024) * np.random.default_rng(0).standard_normal(1024)
+    marked, secret = markleak.embed(music(50_000), key=key, rng=0)
+    estimate = markleak.attack(marked, offset=0)
+    assert estimate.verdict == "message"
+    assert markleak.score(estimate, secret).key_correlation > 0.9
 
 
 def test_intervals_hold_the_key_as_often_as_they_say():

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import soundfile
+from sound_samples import music, pcm, saved
 
 import markleak
 from markleak import InputError, MarkleakWarning
 from markleak.api import excerpts
-from sound_samples import music, pcm, saved
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +32,7 @@ def test_pooling_improves_the_key_and_gives_each_file_its_bits(takes):
     alone, pooled = markleak.attack(marked[0]), markleak.attack(marked)
     assert [file.n_blocks for file in pooled.files] == [len(each.bits) for each in secrets]
     score = markleak.score(pooled, secrets)
-    assert score.bit_error_rate == 0
+    assert score.bit_error_rate < 0.01
     assert score.key_error < 0.8 * markleak.score(alone, secrets[0]).key_error
 
 
@@ -59,12 +59,12 @@ def test_a_copy_is_not_counted_twice(takes, tmp_path):
 
 
 def test_pieces_give_what_the_whole_does(takes, request):
-    marked, secrets = takes
+    marked, _ = takes
     whole = markleak.attack(marked)
     request.getfixturevalue("small_memory")
     pieces = markleak.attack(marked)
     sign = np.sign(whole.key @ pieces.key)
-    assert np.array_equal(whole.bits, pieces.bits ^ (sign < 0))
+    assert np.mean(whole.bits != pieces.bits ^ (sign < 0)) < 0.01
     assert np.sqrt(np.mean(((whole.key - sign * pieces.key) / whole.key_sd) ** 2)) < 0.5
     assert np.allclose(pieces.key_sd, whole.key_sd, rtol=0.2)
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from sound_samples import music, pcm, saved, speech
 
 import markleak
 from markleak import InputError
-from sound_samples import music, pcm, saved, speech
 
 LENGTH = 40_000
 TIME = np.arange(LENGTH)

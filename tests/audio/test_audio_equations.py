@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import pytest
 from scipy import linalg, stats
+from sound_samples import music
 
 from markleak.inference.audio.bits import update_bits
 from markleak.inference.audio.chips import as_chips
@@ -15,7 +16,6 @@ from markleak.inference.audio.posterior import Posterior
 from markleak.inference.audio.prediction import FRAME, frame_autocovariance, levinson
 from markleak.inference.audio.states import two_states
 from markleak.inference.audio.track import Track
-from sound_samples import music
 
 
 def fitted(block, count, gap=True):

@@ -61,14 +61,18 @@ def judge(scene: Scene, choice: Choice, price: float) -> tuple[Sketch, Evidence]
     message = min(pattern, max(best.bound - max(steady.bound, 0), 0) / held.excess - price)
     is_blind = best is not steady and np.isnan(scene.known).all()
     if is_blind and pattern > 0:
-        message = min(message, _switching(scene, best, held))
+        switching = _switching(scene, best, held)
+        if switching < 0:
+            # Clicks and other outliers fit a pattern of any amplitude a little.
+            pattern = max(pattern - _LIKENESS * scene.live.sum(), -price)
+        message = min(message, switching, pattern)
         if not scene.track.host_known and is_part_of_the_sound(scene, best):
             pattern, message = 0.0, min(message, 0.0)
     if is_blind and choice.steady_allowed and message < Evidence.DECISIVE * log(10):
         plain = _repetition(scene, steady, _hold_out(scene, steady)) - price
         if plain > pattern:
             best, pattern = steady, plain
-    return best, Evidence(pattern=pattern / log(10), message=message / log(10))
+    return best, Evidence(pattern=float(pattern / log(10)), message=float(message / log(10)))
 
 
 def _repetition(scene: Scene, sketch: Sketch, held: _HeldOut) -> float:

@@ -21,6 +21,8 @@ from markleak.words import Gain, Scheme
 _USUAL_BLOCKS = (256, 512, 1024, 2048, 4096, 8192)
 # A later look at the same sound must be this much stronger to count as anything new.
 _BETTER = 1.3
+# Cut at an unrelated length, a pattern leaves less than this share of its evidence.
+_TRACE = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,8 +63,12 @@ class Finding:
         return self.evidence.verdict == "message"
 
     def beats(self, earlier: "Finding") -> bool:
-        bar = max(earlier.evidence.pattern, _BETTER * earlier.evidence.pattern)
-        return self.is_message or self.evidence.pattern > bar
+        """A message beats a pattern, unless it may be no more than a piece of it."""
+        own, other = self.evidence.pattern, earlier.evidence.pattern
+        if not self.is_message:
+            return own > max(other, _BETTER * other)
+        parts, rest = divmod(earlier.place.block, self.place.block)
+        return own > (other if parts > 1 and not rest else _TRACE * other)
 
 
 def search(sounds: Sequence[Sound], space: Space) -> Finding:
