@@ -127,6 +127,14 @@ def test_a_recorders_level_stays_out_of_the_key(scheme):
     assert score.coverage > 0.8
 
 
+def test_a_level_that_follows_the_loudness_stays_out_of_the_key():
+    blocks = np.diff(music(40_001)).reshape(-1, 100)
+    host = (blocks + 0.2 * block_gains(blocks, "rms")[:, None]).ravel()
+    marked, secret = markleak.embed(host, block=100, gain="rms", dwr=20, rng=0)
+    estimate = markleak.attack(marked, block=100, scheme="on-off", gain="rms")
+    assert abs(np.mean(estimate.key - secret.key)) < 0.15 * secret.key.std()
+
+
 @pytest.mark.parametrize(
     "host",
     [

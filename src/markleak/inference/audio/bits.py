@@ -22,16 +22,17 @@ def gains_of(track: Track, block: int, gain: Gain, mark: Floats | None = None) -
 
 def refit_host(track: Track, mark: Mark, blocks: Blocks) -> tuple[Host, Blocks]:
     """The host model and the gains, once the expected mark is taken out."""
+    loudness = None
     if mark.gain != "none":
-        gains = gains_of(track, mark.block, mark.gain, blocks.signal(mark))
-        blocks = Blocks(blocks.probability, gains * (blocks.gains > 0))
+        loudness = gains_of(track, mark.block, mark.gain, blocks.signal(mark))
+        blocks = Blocks(blocks.probability, loudness * (blocks.gains > 0))
     kept = 1 - track.lost.reshape(-1, mark.block).mean(axis=1)
     powers = blocks.amplitudes(mark.scheme, 2) * kept
     doubts: list[Doubt] = list(zip(powers, mark.error_lags, strict=True))
     lags = lag_products(mark.keys[1] - mark.keys[0], mark.order)
     unsure = blocks.probability * (1 - blocks.probability) * blocks.gains**2 * kept
     doubts.append((unsure, lags / mark.block))
-    return fit_host(track, mark.order, blocks.signal(mark), doubts), blocks
+    return fit_host(track, mark.order, blocks.signal(mark), doubts, loudness), blocks
 
 
 def update_bits(host: Host, mark: Mark, blocks: Blocks, known: Floats) -> Blocks:

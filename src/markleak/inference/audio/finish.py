@@ -40,14 +40,14 @@ def final_patterns(
 def _steady_level(track: Track, fit: Fit) -> tuple[float, float]:
     """What to add to the patterns for their shared level, and the variance of that.
 
-    A level that every block carries looks like the recorder's own, so the fit cannot place it.
-    It goes to the key unless it is too large for one.
+    A level that every block carries looks like the host's own, so the fit cannot place it.
+    Recordings are mostly centred, so an unscaled key gets that level unless it is too large.
     """
     mark = fit.mark
     if track.host_known or not mark.has_a_steady_level:
         return 0.0, 0.0
     fitted, prior = float(mark.patterns.mean()), mark.scale / mark.patterns.size
     level = fitted + float(np.mean((track.samples - fit.blocks.signal(mark))[~track.lost]))
-    if level**2 > 16 * prior:
+    if mark.gain != "none" or level**2 > 16 * prior:
         return -fitted, prior
     return level - fitted, min(level**2, prior)

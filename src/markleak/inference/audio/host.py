@@ -78,9 +78,16 @@ def order_for(block: int) -> int:
 
 
 def fit_host(
-    track: Track, order: int, mark: Floats | None = None, doubts: Sequence[Doubt] = ()
+    track: Track,
+    order: int,
+    mark: Floats | None = None,
+    doubts: Sequence[Doubt] = (),
+    loudness: Floats | None = None,
 ) -> Host:
-    """Fit the model to the track less the expected mark, counting what is unsure as noise."""
+    """Fit the model to the track less the expected mark, counting what is unsure as noise.
+
+    `loudness` holds each block's gain, where the mark has one.
+    """
     signal, floor = track.samples, track.floor
     if mark is not None:
         signal = signal - np.where(track.lost, 0, mark)
@@ -109,7 +116,7 @@ def fit_host(
     scales = np.repeat(variance**-0.5, FRAME)[: len(signal)] * usable
     errors *= scales
     response = np.repeat(filters.taps.sum(axis=1), FRAME)[: len(signal)] * scales
-    level = _level(track, errors, response)
+    level = _level(track, errors, response, loudness)
     return Host(filters, scales, errors - level, level)
 
 
@@ -122,17 +129,29 @@ def _error_variance(errors: Floats, usable: Array, windowed: Floats) -> Floats:
     return np.maximum(variance, _LEAST_SHARE * windowed)
 
 
-def _level(track: Track, errors: Floats, response: Floats) -> Floats:
+def _level(track: Track, errors: Floats, response: Floats, loudness: Floats | None) -> Floats:
     """W times the level that best explains the errors, given W times a level of one."""
     if track.host_known:
         return np.zeros_like(errors)
     runs = np.arange(0, len(errors), _LEVEL_RUN)
-    seen, weight = np.add.reduceat(response * errors, runs), np.add.reduceat(response**2, runs)
-    levels = seen / np.where(weight > 0, weight, 1)
+
+    def sizes(values: Floats, shape: Floats) -> Floats:
+        weight = np.add.reduceat(shape**2, runs)
+        return np.add.reduceat(shape * values, runs) / np.where(weight > 0, weight, 1)
+
+    def laid_out(levels: Floats, shape: Floats) -> Floats:
+        return np.repeat(levels, _LEVEL_RUN)[: len(errors)] * shape
+
+    levels = sizes(errors, response)
+    if loudness is not None:
+        # A voice's waveform is lopsided, so part of its level follows its loudness.
+        swell = response * np.repeat(loudness, len(errors) // len(loudness))
+        swell -= laid_out(sizes(swell, response), response)
+        return laid_out(levels, response) + laid_out(sizes(errors, swell), swell)
     if track.silent.any():
         # Digital silence shows the level outright.
         levels[np.logical_or.reduceat(track.silent, runs)] = np.median(track.samples[track.silent])
-    return np.asarray(np.repeat(levels, _LEVEL_RUN)[: len(errors)] * response)
+    return laid_out(levels, response)
 
 
 def _usable(lost: Array, order: int) -> Array:

@@ -46,8 +46,8 @@ class Mark:
 
     @property
     def has_a_steady_level(self) -> bool:
-        """Whether a level added to its patterns would reach every block alike."""
-        return self.gain == "none" and self.scheme in ("constant", "two-pattern")
+        """Whether a level added to its patterns would reach every block, whatever its bit."""
+        return self.scheme in ("constant", "two-pattern")
 
     @property
     def keys(self) -> Floats:

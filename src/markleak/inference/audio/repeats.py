@@ -49,4 +49,4 @@ def _is_a_stroke(switch: Floats) -> bool:
         return False
     filled = energy.mean() ** 2 / np.mean(energy**2)
     lopsided = np.abs(energy - energy[::-1]).sum() > energy.sum() / 2
-    return bool(filled < (0.7 if lopsided and len(switch) >= _SHORTEST_STROKE else 0.4))
+    return bool(filled < (0.8 if lopsided and len(switch) >= _SHORTEST_STROKE else 0.4))
