@@ -9,15 +9,16 @@ import numpy as np
 
 from markleak.api.executor import Executor
 from markleak.api.options import Given
+from markleak.api.pictures.finding import Finding, search_pilot
+from markleak.api.pictures.jpeg import on_jpeg_grid, through_quantiser
 from markleak.api.pictures.message import Message, Outline, outlines
 from markleak.api.pictures.pieces import Cutter, assemble
-from markleak.api.pictures.pilot import Finding, search_pilot
 from markleak.api.pictures.shots import Reel
 from markleak.arrays import Floats
 from markleak.errors import MarkleakWarning
 from markleak.estimate import Estimate, FileSpan
 from markleak.inference.picture.pooling import Place, Runs, pool
-from markleak.inference.picture.posterior import key_posterior
+from markleak.inference.picture.posterior import Posterior, key_posterior
 from markleak.inference.picture.stencil import stencil_for
 from markleak.media import Source
 from markleak.progress import Progress
@@ -41,26 +42,35 @@ def attack_pictures(
 
     progress("Searching for a grid", 0, None)
     finding = executor.run(partial(search_pilot, reels, given, message))
+    cutters, state = _cutters(reels, finding, message, executor.workers), finding.state
     runs: Runs
     if finding.signs is None:
-        cutters = _cutters(reels, finding, message, executor.workers)
-        state, runs = pool(executor.stream(cutters), finding.state)
-        finding = replace(finding, state=state)
+        state, runs = pool(executor.stream(cutters), state)
     else:
         runs = ((Place(0, 0, (0, 0), finding.signs.shape), finding.signs),)
-    signs, files = assemble(runs, [source.name for source in sources])
+    finding = replace(finding, state=replace(state, told=replace(state.told, scheme=given.scheme)))
+    names = [source.name for source in sources]
+    signs, files = assemble(runs, names)
+    nothing = _without_key(finding, files)
+    if nothing.verdict == "none":
+        return nothing
 
-    lossy = next((source for source in sources if source.lossy), None)
-    with one_thread():
-        estimate = _conclude(finding, given, signs, files, exact_samples=lossy is None)
-    if lossy and estimate.verdict != "none":
+    lossy = next((each.name for each in sources if each.lossy), finding.was_jpeg and names[0])
+    found = _posterior(finding, exact_samples=not lossy)
+    if finding.was_jpeg and on_jpeg_grid(state):
+        found, runs, switching = through_quantiser(found, finding.state, cutters, executor)
+        signs, evidence = assemble(runs, names)[0], nothing.evidence
+        odds = min((switching - state.search_cost) / np.log(10), evidence.pattern)
+        evidence = replace(evidence, message=float(max(evidence.message, odds)))
+        nothing = replace(nothing, evidence=evidence, verdict=evidence.verdict)
+    elif lossy:
         warnings.warn(
-            f"{lossy.name} is compressed with loss: the estimate and its intervals describe what "
-            "is left of the mark, and the key that was embedded may differ by more",
+            f"{lossy} was compressed with loss: the estimate and its intervals describe what is "
+            "left of the mark, and the key that was embedded may differ by more",
             MarkleakWarning,
             stacklevel=3,
         )
-    return estimate
+    return _with_key(nothing, finding, found, signs)
 
 
 def _itself(outline: Outline) -> Outline:
@@ -72,8 +82,9 @@ def _cutters(
 ) -> list[Cutter]:
     grid, parts = finding.state.grid, max(1, workers // len(reels))
     known: dict[int, dict[int, Floats]] = {}
-    for (file, frame), signs in ((message and message.signs(grid, finding.channel)) or {}).items():
-        known.setdefault(file, {})[frame] = signs
+    if message is not None:
+        for (file, frame), signs in (message.signs(grid, finding.channel) or {}).items():
+            known.setdefault(file, {})[frame] = signs
     return [
         Cutter(reel, grid, finding.channel, finding.scale, known.get(reel.file), part, parts)
         for reel in reels
@@ -81,50 +92,49 @@ def _cutters(
     ]
 
 
-def _conclude(
-    finding: Finding,
-    given: Given,
-    signs: Floats,
-    files: tuple[FileSpan, ...],
-    *,
-    exact_samples: bool,
-) -> Estimate:
-    state, scale = finding.state, finding.scale
+def _posterior(finding: Finding, *, exact_samples: bool) -> Posterior:
+    state, step = finding.state, finding.scale.step / finding.scale.unit * exact_samples
+    with one_thread():
+        stencil = stencil_for(state.grid.block)
+        return key_posterior(stencil, state.summary, state.told, state.search_cost, step)
+
+
+def _without_key(finding: Finding, files: tuple[FileSpan, ...]) -> Estimate:
+    state, scheme = finding.state, finding.state.told.scheme
     shape = state.grid.block + (3,) * (finding.channel == "rgb")
-    evidence = state.summary.evidence(state.search_cost, may_switch=given.scheme != "constant")
-    nothing = Estimate(
+    evidence = state.summary.evidence(state.search_cost, may_switch=scheme != "constant")
+    return Estimate(
         key=np.zeros(shape),
         key_zero=np.zeros(shape),
         key_sd=np.zeros(shape),
-        bit_probability=np.full(len(signs), 0.5),
+        bit_probability=np.full(sum(file.n_blocks for file in files), 0.5),
         verdict=evidence.verdict,
         evidence=evidence,
-        scheme="on-off" if given.scheme == "auto" else given.scheme,
+        scheme="on-off" if scheme == "auto" else scheme,
         method="adaptive",
         block=state.grid.block,
         offset=state.grid.offset,
         converged=True,
         channel=finding.channel,
-        full_scale=scale.full_scale,
+        full_scale=finding.scale.full_scale,
         files=files,
     )
-    if evidence.verdict == "none":
-        return nothing
 
-    told = replace(state.told, scheme=given.scheme)
-    step = scale.step / scale.unit * exact_samples
-    found = key_posterior(stencil_for(shape[:2]), state.summary, told, state.search_cost, step)
+
+def _with_key(nothing: Estimate, finding: Finding, found: Posterior, signs: Floats) -> Estimate:
     key, key_zero, key_sd = (
-        scale.unit * each.T.reshape(shape) for each in (found.key, found.key_zero, found.key_sd)
+        finding.scale.unit * planes.T.reshape(nothing.key.shape)
+        for planes in (found.key, found.key_zero, found.key_sd)
     )
-    signs = np.ones_like(signs) if found.scheme == "constant" else -signs if found.flip else signs
+    chances = (1 + signs.astype(np.float64) * (-1 if found.flip else 1)) / 2
+    constant = found.scheme == "constant"
     return replace(
         nothing,
         key=key,
-        key_zero=key_zero,
+        key_zero=np.zeros_like(key) if constant else key_zero,
         key_sd=key_sd,
-        bit_probability=(1 + signs.astype(np.float64)) / 2,
+        bit_probability=np.ones_like(chances) if constant else chances,
         scheme=found.scheme,
-        converged=state.converged,
-        trace=np.array(state.trace),
+        converged=finding.state.converged,
+        trace=np.array(finding.state.trace),
     )

@@ -9,11 +9,15 @@ from markleak.api.pictures.shots import Shot
 from markleak.arrays import Array, Floats
 from markleak.channels import directions, readings
 from markleak.grid import Shape
+from markleak.inference.jpeg.steps import JPEG_GRID, quantisation_steps
 from markleak.inference.picture.tile import Plane, Tile
 from markleak.units import unit_ratio
 
 # Continuous samples have no rounding noise, but the model needs some floor under the variance.
 _LEAST_FLOOR = 0.02
+
+# As a share of the square of one of the finer quantisation steps.
+_JPEG_FLOOR = 0.04
 
 
 @dataclass(frozen=True)
@@ -54,17 +58,38 @@ def tile_of(shot: Shot, channel: str, scale: Scale, origin: Shape) -> Tile:
     alpha, known = shot.frame.alpha, shot.host is not None
     planes = []
     for weight, effect in zip(weights, effects, strict=True):
-        samples = sum(float(w) * plane for w, plane in zip(weight, signal, strict=True) if w)
-        assert isinstance(samples, np.ndarray)
-        # The model ignores the level of a host, and single precision is better spent elsewhere.
-        samples = ((samples if known else samples - samples[0, 0]) * factor).astype(np.float32)
+        samples = _mixed(signal, weight * factor, keep_level=known)
         clipped = _clipped(shot, effect, directions(layout, len(signal), channel).sum(axis=0))
         visible = alpha > 0 if alpha is not None and alpha.shape == samples.shape else None
         if known and clipped is not None:
             visible = (clipped == 0) & (True if visible is None else visible)
         visible = None if visible is None or visible.all() else visible
-        planes.append(Plane(samples, floor, clipped, visible, known))
+        marked = _mixed(shot.frame.colours(), weight * factor) if known else samples
+        steps = _jpeg_steps(marked, clipped, origin) if shot.step else None
+        # A block that quantisation made flat is no clear view of the key: it has lost the key.
+        least = (
+            floor
+            if steps is None or known
+            else max(floor, _JPEG_FLOOR * np.quantile(steps, 0.25) ** 2)
+        )
+        planes.append(Plane(samples, float(least), clipped, visible, known, steps))
     return Tile(tuple(planes), origin)
+
+
+def _mixed(colours: Sequence[Array], weights: Floats, *, keep_level: bool = False) -> Floats:
+    """The model ignores the level of a host, and single precision is better spent elsewhere."""
+    total = np.zeros(colours[np.flatnonzero(weights)[0]].shape)
+    for index in np.flatnonzero(weights):
+        total += weights[index] * colours[index]
+    return (total if keep_level else total - total[0, 0]).astype(np.float32)
+
+
+def _jpeg_steps(samples: Floats, clipped: Array | None, origin: Shape) -> Floats | None:
+    grid = JPEG_GRID.seen_from(origin)
+    blocks = grid.rows(samples)
+    return quantisation_steps(
+        blocks if clipped is None else blocks[~grid.rows(clipped).any(axis=1)]
+    )
 
 
 def _signal(shot: Shot) -> list[Floats]:

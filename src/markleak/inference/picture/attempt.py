@@ -40,19 +40,27 @@ class Attempt:
         return self.summary.evidence(self.search_cost, may_switch=self.told.scheme != "constant")
 
     @property
-    def reads_bits(self) -> bool:
-        """Whether the blocks fall plainly into two states."""
-        return self.summary.two_peaks - self.search_cost >= DECISIVE
+    def shows_swing(self) -> bool:
+        return self.summary.shows_swing(self.search_cost)
+
+    @property
+    def switches(self) -> bool:
+        return self.shows_swing or self.evidence.verdict == "message"
+
+    @property
+    def has_edges(self) -> bool:
+        """Whether an offset means anything. That takes less evidence than a verdict does."""
+        return self.switches or self.summary.varies_along_mean > DECISIVE
 
     @cached_property
     def rank(self) -> tuple[bool, bool, float]:
         """Sorts the attempts on one picture. Of two messages, the one that explains more wins."""
-        if not self.reads_bits:
-            found = self.evidence.verdict == "message"
+        found = self.evidence.verdict == "message"
+        if not self.shows_swing:
             return False, found, self.evidence.message if found else self.evidence.pattern
         solved = systems(self.fit.stencil, self.summary.sums, self.fit.reading.prior)
         area = self.summary.sums.blocks * self.grid.size
-        return True, True, sum(system.log_evidence for system in solved) / area
+        return True, found, sum(system.log_evidence for system in solved) / area
 
 
 def attempt(
@@ -74,7 +82,7 @@ def attempt(
     fit = start_fit([TileFit(h, s, signs_known, tile.origin) for h, s, tile in starts], told)
     fit = refine_fit(fit, told, _TRIAL_ROUNDS)
     trial = Attempt(grid, told, fit, fit_summary(fit), search_cost)
-    promising = trial.reads_bits or (told.scheme != "auto" and trial.evidence.pattern > 0)
+    promising = trial.shows_swing or (told.scheme != "auto" and trial.evidence.pattern > 0)
     if fit.converged or not (promising or trial.summary.two_peaks > 0):
         return trial
     fit = refine_fit(fit, told, told.rounds)

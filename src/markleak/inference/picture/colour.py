@@ -22,7 +22,7 @@ _MOST_LEAK = 0.25
 
 def find_channel(found: Attempt, found_in: str, others: Mapping[str, Sequence[Tile]]) -> str:
     """`others` holds the tiles of the two other views, in whole blocks of the grid."""
-    stencil, part = found.fit.stencil, int(found.reads_bits)
+    stencil, part = found.fit.stencil, int(found.shows_swing)
     sums = [found.summary.sums if v == found_in else _sums(others[v], found) for v in VIEWS]
     normals = np.array([each.normal[0] for each in sums])
     targets = np.array([each.target[0] for each in sums])

@@ -9,6 +9,7 @@ from markleak.arrays import Floats
 from markleak.inference.picture.tile import Plane
 
 _SWEEPS = 2
+_DISTRUST = 2.0
 
 
 def fill_clipped(plane: Plane, mark: Floats) -> Floats:
@@ -22,9 +23,13 @@ def fill_clipped(plane: Plane, mark: Floats) -> Floats:
 
     outward = np.flatnonzero(share * pushed > 0)
     places, beside, at_end = places[outward], beside[:, outward], at_end[outward]
-    cut_off, around = np.abs(share[outward]) * pushed[outward], mark.take(beside).mean(axis=0)
-    low, high = at_end + np.minimum(cut_off, 0), at_end + np.maximum(cut_off, 0)
+    pushed, marks_beside = pushed[outward], mark.take(beside)
+    most = np.abs(share[outward]) * pushed
+    low, high = np.minimum(most, 0), np.maximum(most, 0)
     for _ in range(_SWEEPS):
-        expected = filled.take(beside).mean(axis=0) - around + pushed[outward]
-        filled.put(places, np.clip(expected, low, high))
+        hosts = filled.take(beside) - marks_beside
+        cut_off = np.clip(hosts.mean(axis=0) + pushed - at_end, low, high)
+        # Neighbours that disagree say little, and then the host was most likely clipped itself.
+        trust = most**2 / (most**2 + _DISTRUST * hosts.var(axis=0) + 1e-6)
+        filled.put(places, at_end + most + trust * (cut_off - most))
     return filled

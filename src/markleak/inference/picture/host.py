@@ -47,6 +47,10 @@ class Host:
     def counts(self) -> Shape:
         return self.predictor.choice.shape
 
+    @property
+    def coded(self) -> bool:
+        return self.codec is not None or self.plane.jpeg_steps is not None
+
     @cached_property
     def groups(self) -> list[Group]:
         filters, choice = list(self.predictor.filters), self.predictor.choice.flatten()
@@ -120,6 +124,7 @@ class Host:
         if self.burnt is not None:
             shown = self.burnt.shown
             spread = squares[self.burnt.blocks].sum(axis=1) / np.maximum(shown.sum(axis=1), 1)
+            spread = np.maximum(spread, spread.mean())
             weights[self.burnt.blocks] = shown / (spread[:, None] + self.plane.floor)
         return replace(self, weights=weights, codec=codec)
 
@@ -138,4 +143,8 @@ def first_host(plane: Plane, block: Shape) -> Host:
     rough = Host(
         plane, stencil_for(block), find_burnt(plane, grid), guess, grid.rows(errors), weights
     )
-    return rough.refitted(Mark.absent(grid.size), np.ones(counts), single=True)
+    host = rough.refitted(Mark.absent(grid.size), np.ones(counts), single=True)
+    # On a flat host, unmarked blocks look so much clearer that they would outvote the marked.
+    some = host.weights.ravel()[::13][host.errors.ravel()[::13] ** 2 > plane.floor]
+    ceiling = np.float32(np.quantile(some, 0.9) if some.any() else np.inf)
+    return replace(host, weights=np.minimum(host.weights, ceiling))

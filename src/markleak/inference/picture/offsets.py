@@ -39,10 +39,9 @@ class _Guess:
     excess: float
 
 
-def likely_offset(views: Sequence[Whitened], block: Shape, *, along_mean: bool = False) -> Shape:
-    """`along_mean` looks for a weak on-off mark, which switches along the mean block."""
+def likely_offset(views: Sequence[Whitened], block: Shape) -> Shape:
     halves = dict.fromkeys(product(*((0, side // 2) for side in block)))
-    guesses = [_guess(views, Grid(block, offset), along_mean) for offset in halves]
+    guesses = [_guess(views, Grid(block, offset)) for offset in halves]
     usable = [guess for guess in guesses if guess is not None]
     if not usable:
         return (0, 0)
@@ -50,31 +49,35 @@ def likely_offset(views: Sequence[Whitened], block: Shape, *, along_mean: bool =
         usable, key=lambda each: each.excess * (1 if any(each.grid.offset) else _CLEARLY)
     )
     offset: Shape = (0, 0)
+    taps = max(views, key=lambda view: view.weights.sum()).taps
     for _ in range(_MOST_MOVES):
         if guess is None:
             break
-        offset = _best_rectangle(_surroundings(guess, views[0].taps), guess.grid, doubt=0.03)
+        offset = _best_rectangle(_surroundings(guess, taps), guess.grid, doubt=0.03)
         if offset == guess.grid.offset:
             break
-        guess = _guess(views, Grid(block, offset), along_mean)
+        guess = _guess(views, Grid(block, offset))
     return offset
 
 
 def fitted_offset(fit: Fit, grid: Grid) -> Shape:
     """A check with the whole model. On the right grid, no residual follows a neighbour's bit."""
-    cells, information = np.zeros((9, grid.size)), 1e-12
+    cells, information = np.zeros((2, 9, grid.size))
     for tile in fit.tiles:
         host, amplitudes = tile.hosts[0], tile.signs - tile.signs.mean()
         scores = host.scores(host.residuals(fit.marks[0], tile.signs)[0])
         cells += _around(amplitudes, host.grid.rows(scores))
-        for group, _, weights in host.parts:
-            clarity = amplitudes.ravel()[group.blocks] ** 2 @ weights.mean(axis=1)
-            information += float(clarity * (group.taps @ group.taps))
-    pattern = _window(cells / information + np.outer(_OWN, fit.marks[0].swing), grid.block)
+        clarity = host.weights.copy()
+        for group in host.groups:
+            clarity[group.blocks] *= group.taps @ group.taps
+        information += _around(amplitudes**2, clarity)
+    pattern = _window(
+        cells / (information + 1e-12) + np.outer(_OWN, fit.marks[0].swing), grid.block
+    )
     return _best_rectangle(pattern, grid, doubt=0.003)
 
 
-def _guess(views: Sequence[Whitened], grid: Grid, along_mean: bool) -> _Guess | None:
+def _guess(views: Sequence[Whitened], grid: Grid) -> _Guess | None:
     cut = [(grid.seen_from(view.origin), view) for view in views]
     weights = np.concatenate([local.rows(view.weights) for local, view in cut])
     if len(weights) < 4 or not weights.any():
@@ -82,7 +85,7 @@ def _guess(views: Sequence[Whitened], grid: Grid, along_mean: bool) -> _Guess | 
     rows = weights * np.concatenate([local.rows(view.errors) for local, view in cut])
     mean = rows.sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-12)
     rows -= weights * mean
-    direction = mean if along_mean else leading_direction(rows)
+    direction = leading_direction(rows)
     direction = direction / max(float(np.linalg.norm(direction)), 1e-15)
     power = np.einsum("ij,ij->j", rows, rows)
     excess = float(np.sum((rows @ direction) ** 2) - power @ direction**2) / len(rows)
@@ -121,8 +124,10 @@ def _surroundings(guess: _Guess, taps: Floats) -> Floats:
     filtered = _window(cells - np.outer(_OWN, guess.direction * guess.power), guess.grid.block)
     # Undo the prediction filter, which smears the key down and to the right.
     gain = response(taps, filtered.shape)
-    inverse = gain.conj() / (np.abs(gain) ** 2 + 0.02 * float(taps @ taps))
-    return np.asarray(fft.ifft2(fft.fft2(filtered) * inverse).real)
+    noise = np.median(filtered**2) / _MEDIAN_SQUARE / (np.mean(filtered**2) + 1e-30)
+    ridge = np.clip(noise, 1e-4, 0.02) * float(taps @ taps)
+    pattern = fft.ifft2(fft.fft2(filtered) * gain.conj() / (np.abs(gain) ** 2 + ridge)).real
+    return np.asarray(pattern - np.median(pattern))
 
 
 def _around(amplitudes: Floats, blocks: Floats) -> Floats:

@@ -14,7 +14,7 @@ from markleak.inference.picture.host import first_host
 from markleak.inference.picture.mark import Mark
 from markleak.inference.picture.schemes import Told, read_scheme, systems
 from markleak.inference.picture.stencil import stencil_for
-from markleak.inference.picture.summary import DECISIVE, Summary, tile_summary
+from markleak.inference.picture.summary import Summary, tile_summary
 from markleak.inference.picture.tile import Tile
 from markleak.shards import Shards
 
@@ -77,7 +77,7 @@ class State:
 def pool(shards: Shards[Piece], state: State) -> tuple[State, Runs]:
     """Carry a pilot's fit over to all the data. One pass is enough unless the mark is weak."""
     stencil = stencil_for(state.grid.block)
-    if state.told.scheme == "auto" and state.summary.two_peaks - state.search_cost < DECISIVE:
+    if state.told.scheme == "auto" and not state.summary.shows_swing(state.search_cost):
         # More data can lift an on-off mark out of the noise, since it shows in the mean.
         state = replace(state, told=replace(state.told, scheme="on-off"))
     for done in range(1, _MOST_PASSES + 1):

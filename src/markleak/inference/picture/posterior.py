@@ -9,7 +9,7 @@ from markleak.inference.lattice import lattice_posterior
 from markleak.inference.picture.repetition import HOST_PATTERN_SD
 from markleak.inference.picture.schemes import KEY_SHARES, Told, read_scheme, systems
 from markleak.inference.picture.stencil import Stencil
-from markleak.inference.picture.summary import DECISIVE, Summary
+from markleak.inference.picture.summary import Summary
 from markleak.inference.picture.system import MOST_FOR_COVARIANCE, System
 from markleak.words import Scheme
 
@@ -37,7 +37,7 @@ def key_posterior(
     stencil: Stencil, summary: Summary, told: Told, search_cost: float, step: float
 ) -> Posterior:
     """`step` is the spacing of the samples, if the key may be a whole number of them, or 0."""
-    if told.scheme == "auto" and summary.two_peaks - search_cost < DECISIVE:
+    if told.scheme == "auto" and not summary.shows_swing(search_cost):
         switches = summary.keyed is None and summary.varies_along_mean > _LEANS
         told = replace(told, scheme="on-off" if switches else "constant")
     reading = read_scheme(stencil, summary.sums, told, may_flip=summary.keyed is None)

@@ -57,13 +57,11 @@ def excess_log_odds(mean: float, count: float) -> float:
     return float(count * (mean - 1 - np.log(mean)))
 
 
-def tile_repetition(hosts: Sequence[Host], factors: Floats | None = None) -> Repetition:
-    """With `factors`, the pattern is sought with that amplitude in each block."""
+def tile_repetition(hosts: Sequence[Host], scores: Sequence[Floats]) -> Repetition:
+    """`scores` holds each plane's blocks, as (n, height, width)."""
     total, power, information = [], [], []
-    for host in hosts:
-        lines = fft.fft2(host.grid.split(host.scores(host.errors)), norm="ortho")
-        if factors is not None:
-            lines *= factors.reshape(-1, 1, 1)
+    for host, blocks in zip(hosts, scores, strict=True):
+        lines = fft.fft2(blocks, norm="ortho")
         total.append(lines.sum(axis=0, dtype=np.complex128))
         power.append((lines.real**2 + lines.imag**2).sum(axis=0, dtype=np.float64))
         gains = (np.abs(response(group.taps, host.stencil.block)) ** 2 for group in host.groups)

@@ -87,7 +87,8 @@ def read_scheme(stencil: Stencil, sums: Sums, told: Told, *, may_flip: bool = Tr
 
 def moment_sd(stencil: Stencil, sums: Sums, part: int) -> float:
     """A white pattern's deviation, from  E|b|² = tr N + sd²·|N|².  Never below the noise."""
-    normal = sums.normal[:, 2 * part]
+    # Unsure bits leave almost nothing in the swing's own matrix, and that must not blow up.
+    normal = 0.9 * sums.normal[:, 2 * part] + 0.1 * sums.normal[:, 0]
     trace, square = float(np.sum(normal @ stencil.identity)), float(np.sum(normal**2))
     excess = float(np.sum(sums.target[:, part] ** 2)) - trace
     return float(np.sqrt(max(excess, 0.1 * trace) / square)) if square > 0 else 1.0

@@ -4,9 +4,11 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import log, prod
+from operator import attrgetter
 
 from markleak.arrays import Floats
 from markleak.grid import Grid, Shape
+from markleak.inference.picture.alignment import aligned_offset
 from markleak.inference.picture.attempt import Attempt, attempt
 from markleak.inference.picture.offsets import fitted_offset, likely_offset
 from markleak.inference.picture.periods import SIDES, likely_blocks
@@ -20,6 +22,7 @@ _ORIGIN = (0, 0)
 _MOST_SHIFTS = 3
 # With this much log10 evidence, less likely grids are not tried.
 _BEYOND_DOUBT = 100.0
+_rank = attrgetter("rank")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,62 +50,65 @@ class Search:
 
     def best(self) -> Attempt | None:
         """None if no grid holds enough blocks and fits the known message."""
-        tried: dict[Shape, list[Attempt]] = {}
-        for blocks in self._blocks():
-            for block in blocks:
-                if block not in tried:
-                    tried[block] = sorted(self._attempts(block), key=lambda each: each.rank)[-1:]
-            attempts = [each for best in tried.values() for each in best]
-            if any(each.reads_bits or each.evidence.pattern > _BEYOND_DOUBT for each in attempts):
-                break
-        found = [each for each in attempts if each.evidence.verdict != "none"]
-        choices = found or tried.get(self.block or self.usual) or attempts
-        return self._shifted(max(choices, key=lambda each: each.rank)) if choices else None
+        tried: dict[Shape, Attempt | None] = {}
+
+        def try_out(blocks: Sequence[Shape]) -> list[Attempt]:
+            for block in (block for block in blocks if block not in tried):
+                tried[block] = max(self._attempts(block), key=_rank, default=None)
+            return [each for each in tried.values() if each is not None]
+
+        likely = iter(()) if self.block else likely_blocks(self._views)
+        attempts = try_out(next(likely, []))
+        if not any(each.switches for each in attempts):
+            attempts = try_out([self.block or self.usual])
+        if not any(each.shows_swing or each.evidence.pattern > _BEYOND_DOUBT for each in attempts):
+            attempts = try_out(next(likely, []))
+        if found := [each for each in attempts if each.evidence.verdict != "none"]:
+            return max(found, key=_rank)
+        return tried[self.block or self.usual] or max(attempts, key=_rank, default=None)
+
+    def _attempts(self, block: Shape) -> Iterator[Attempt]:
+        """Only switching can show an offset, so without it the grid stays at home."""
+        home = Grid(block, self.offset or _ORIGIN)
+        if self._may_move and any(offset := likely_offset(self._views, block)):
+            moved = self._attempt(Grid(block, offset), self.told)
+            if moved is not None and moved.switches:
+                yield (moved := self._shifted(moved))
+                if moved.evidence.message > _BEYOND_DOUBT or moved.grid == home:
+                    return
+        found = self._attempt(home, self.told)
+        if found is None:
+            return
+        if (
+            self.told.scheme == "auto"
+            and found.evidence.verdict != "none"
+            and not found.shows_swing
+        ):
+            # A pattern may be an on-off mark that is too weak to show in the variance.
+            found = self._attempt(home, replace(self.told, scheme="on-off")) or found
+        yield self._shifted(found)
 
     def _shifted(self, found: Attempt) -> Attempt:
-        """Move the grid for as long as part of the key shows beyond its edges."""
+        """Move the grid for as long as the fit itself points to another."""
         visited = [found.grid]
-        while self.offset is None and found.reads_bits and len(visited) <= _MOST_SHIFTS:
-            grid = Grid(found.grid.block, fitted_offset(found.fit, found.grid))
+        while self._may_move and len(visited) <= _MOST_SHIFTS:
+            grid = Grid(found.grid.block, self._better_offset(found))
             shifted = None if grid in visited else self._attempt(grid, found.told)
-            if shifted is None or not shifted.reads_bits:
+            if shifted is None or not (shifted.has_edges or grid.offset == _ORIGIN):
                 break
             visited.append(grid)
             found = shifted
         return found
 
-    def _blocks(self) -> Iterator[list[Shape]]:
-        if self.block is None:
-            yield from likely_blocks(self._views)
-        yield [self.block or self.usual]
+    def _better_offset(self, found: Attempt) -> Shape:
+        if found.fit.reading.scheme == "on-off" and found.evidence.verdict != "none":
+            swing, near = found.fit.marks[0].swing, found.evidence.message > _BEYOND_DOUBT
+            return aligned_offset(self._views, found.grid, swing, near=near)
+        return fitted_offset(found.fit, found.grid) if found.shows_swing else found.grid.offset
 
-    def _attempts(self, block: Shape) -> Iterator[Attempt]:
-        """Only a message can show an offset, so without one the grid stays at home."""
-        home = Grid(block, self.offset or _ORIGIN)
-        moved = self._moved(home, self.told, along_mean=False)
-        if moved is not None:
-            yield moved
-            if moved.evidence.message > _BEYOND_DOUBT:
-                return
-        first = self._attempt(home, self.told)
-        if first is None:
-            return
-        weak = not first.reads_bits and first.evidence.verdict != "none"
-        if weak and self.told.scheme in ("auto", "on-off"):
-            # A pattern may be an on-off mark that is too weak to show in the variance.
-            on_off = replace(self.told, scheme="on-off")
-            if self.told.scheme == "auto":
-                first = self._attempt(home, on_off) or first
-            if moved := self._moved(home, on_off, along_mean=True):
-                yield moved
-        yield first
-
-    def _moved(self, home: Grid, told: Told, *, along_mean: bool) -> Attempt | None:
-        if self.offset is not None or told.scheme == "constant":
-            return None
-        offset = likely_offset(self._views, home.block, along_mean=along_mean)
-        moved = self._attempt(Grid(home.block, offset), told) if any(offset) else None
-        return moved if moved and moved.evidence.verdict == "message" else None
+    @property
+    def _may_move(self) -> bool:
+        return self.offset is None and self.told.scheme != "constant"
 
     def _attempt(self, grid: Grid, told: Told) -> Attempt | None:
         tiles = in_blocks(self.tiles, grid)
@@ -123,4 +129,4 @@ class Search:
 
     @cached_property
     def _views(self) -> list[Whitened]:
-        return [whiten(tile) for tile in self.tiles]
+        return whiten(self.tiles)

@@ -42,5 +42,17 @@ def _centred(tiles: Sequence[Sequence[Host]]) -> tuple[Floats, Floats, Floats]:
 
 
 def _by_tile(signs: Floats, tiles: Sequence[Sequence[Host]]) -> list[Floats]:
+    plain = np.concatenate([_burnt_signs(hosts[0]) for hosts in tiles])
+    signs = np.where(plain, plain, signs * np.copysign(1, signs @ plain + 0.5)).astype(np.float32)
     parts = np.split(signs, np.cumsum([len(hosts[0].errors) for hosts in tiles])[:-1])
     return [part.reshape(hosts[0].counts) for part, hosts in zip(parts, tiles, strict=True)]
+
+
+def _burnt_signs(host: Host) -> Floats:
+    """Where a burnt-out area has blank blocks among its marked ones, those are the zeros."""
+    signs = np.zeros(len(host.errors), np.float32)
+    if host.burnt is not None:
+        marked = host.burnt.errors.any(axis=1)
+        if 0.05 < marked.mean() < 0.95:
+            signs[host.burnt.blocks] = 2 * marked - 1
+    return signs

@@ -8,6 +8,7 @@ from operator import add
 import numpy as np
 
 from markleak.estimate import Evidence
+from markleak.inference.picture.coherence import Coherence, tile_coherence
 from markleak.inference.picture.fit import Fit, TileFit
 from markleak.inference.picture.mark import Mark
 from markleak.inference.picture.redundancy import Redundancy, tile_redundancy
@@ -35,6 +36,7 @@ class Summary:
 
     sums: Sums
     repetition: Repetition
+    coherence: Coherence
     switching: Switching
     redundancy: Redundancy
     keyed: Repetition | None
@@ -44,6 +46,7 @@ class Summary:
         return Summary(
             self.sums + other.sums,
             self.repetition + other.repetition,
+            self.coherence + other.coherence,
             self.switching + other.switching,
             self.redundancy + other.redundancy,
             self.keyed + other.keyed if self.keyed and other.keyed else None,
@@ -72,12 +75,23 @@ class Summary:
         """For on-off against constant. The mean was not chosen for its variance, so any counts."""
         return self.switching.tied.against_no_swing / self.redundancy.of_swing
 
+    @property
+    def varies_freely(self) -> float:
+        """For a pattern that is missing from the mean block, but comes and goes in the blocks."""
+        unknowns = self.sums.target[:, 0].size
+        return self.coherence.log_odds(unknowns, self.redundancy.of_swing)
+
+    def shows_swing(self, search_cost: float) -> bool:
+        """Whether the fitted swing is real. If not, only the mean block can be trusted."""
+        needed = search_cost + DECISIVE
+        return self.two_peaks >= needed or self.varies_freely >= max(needed, self.repeats)
+
     def evidence(self, search_cost: float, *, may_switch: bool = True) -> Evidence:
         """`search_cost` is minus the log of the prior probability of this grid and channel."""
         message = self.two_peaks if may_switch else 0.0
         if may_switch and not self.switching.coded and self.keyed is None:
             message = max(message, min(self.repeats, self.varies_along_mean))
-        odds = np.array([max(self.repeats, message), message]) - search_cost
+        odds = np.array([max(self.repeats, self.varies_freely, message), message]) - search_cost
         return Evidence(*(odds / np.log(10)).tolist())
 
 
@@ -85,12 +99,15 @@ def tile_summary(tile: TileFit, marks: Sequence[Mark], rate: float, fitted_to: f
     """`fitted_to` is the information of all the data that `marks` were fitted to."""
     information = tile.information
     share = information / max(fitted_to, information, 1e-30)
-    keyed = (
-        tile_repetition(tile.hosts, tile.signs - tile.signs.mean()) if tile.signs_known else None
-    )
+    scores = [host.grid.split(host.scores(host.errors)) for host in tile.hosts]
+    keyed = None
+    if tile.signs_known:
+        factors = (tile.signs - tile.signs.mean()).reshape(-1, 1, 1)
+        keyed = tile_repetition(tile.hosts, [factors * blocks for blocks in scores])
     return Summary(
         tile_sums(tile.hosts, tile.signs, marks),
-        tile_repetition(tile.hosts),
+        tile_repetition(tile.hosts, scores),
+        tile_coherence(scores, marks),
         tile_switching(tile.hosts, marks, tile.signs, rate, share),
         tile_redundancy(tile.hosts, marks, tile.signs, tile.origin),
         keyed,

@@ -25,6 +25,8 @@ class Plane:
         False where a sample is no evidence. None where all are.
     host_removed
         The host is known and has been subtracted, so there is nothing left to predict.
+    jpeg_steps
+        The quantisation steps, where the samples come straight from a JPEG.
     """
 
     samples: Floats
@@ -32,6 +34,7 @@ class Plane:
     clipped: Floats | None = None
     visible: Array | None = None
     host_removed: bool = False
+    jpeg_steps: Floats | None = None
 
     @cached_property
     def clipped_places(self) -> tuple[Array, Array]:

@@ -1,13 +1,18 @@
 """A picture with its host roughly predicted away, which is all that the geometry search needs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from markleak.arrays import Floats
+from markleak.arrays import Array, Floats
 from markleak.grid import Grid, Shape
 from markleak.inference.picture.host import first_host
-from markleak.inference.picture.tile import Tile
+from markleak.inference.picture.tile import Plane, Tile
+from markleak.inference.picture.variance import smooth
+
+_MUCH_CLIPPED = 0.15
+_ENOUGH_CLEAR = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +34,26 @@ class Whitened:
     origin: Shape
 
 
-def whiten(tile: Tile) -> Whitened:
-    """The first plane, clipped or not: a clipped mark has its period and its edges all the same."""
-    side = min(8, *tile.shape)
-    aligned = tile.aligned(Grid((side, side), tile.origin))
-    host = first_host(replace(aligned.planes[0], clipped=None), (side, side))
-    # A quiet area shows more of the mark, but a few flat ones must not outvote the rest.
-    ceiling = np.float32(np.quantile(host.weights.ravel()[::13], 0.8) or np.inf)
-    weights = np.sqrt(host.weights * np.minimum(host.weights, ceiling))
-    taps = host.predictor.filters[0]
-    return Whitened(host.as_picture(host.errors), host.as_picture(weights), taps, tile.origin)
+def whiten(tiles: Sequence[Tile]) -> list[Whitened]:
+    """Clipping leaves half a key, whose edges mislead. It is used only if there is little else."""
+    planes = [tile.planes[0] for tile in tiles]
+    clear = [_clear(plane) for plane in planes]
+    if sum(each.sum() for each in clear) > _ENOUGH_CLEAR * sum(each.size for each in clear):
+        planes = [replace(plane, visible=each) for plane, each in zip(planes, clear, strict=True)]
+    return [_whitened(plane, tile.origin) for plane, tile in zip(planes, tiles, strict=True)]
+
+
+def _clear(plane: Plane) -> Array:
+    clear = np.ones(plane.samples.shape, bool) if plane.visible is None else plane.visible
+    return (
+        clear if plane.clipped is None else clear & (smooth(np.abs(plane.clipped)) < _MUCH_CLIPPED)
+    )
+
+
+def _whitened(plane: Plane, origin: Shape) -> Whitened:
+    block = (min(8, *plane.samples.shape),) * 2
+    visible = None if plane.visible is None or plane.visible.all() else plane.visible
+    plane = replace(plane, clipped=None, visible=visible)
+    host = first_host(plane.cut(Grid.at_origin(block).covered(plane.samples.shape)), block)
+    errors, weights = host.as_picture(host.errors), host.as_picture(host.weights)
+    return Whitened(errors, weights, host.predictor.filters[0], origin)
