@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from markleak.arrays import Floats
+from markleak.arrays import Array, Floats
 from markleak.inference.audio.host import Doubt, Host, fit_host
 from markleak.inference.audio.mark import LOADINGS, Blocks, Mark
 from markleak.inference.audio.prediction import both_sides, lag_products
@@ -25,7 +25,8 @@ def refit_host(track: Track, mark: Mark, blocks: Blocks) -> tuple[Host, Blocks]:
     loudness = None
     if mark.gain != "none":
         loudness = gains_of(track, mark.block, mark.gain, blocks.signal(mark))
-        blocks = Blocks(blocks.probability, loudness * (blocks.gains > 0))
+        is_marked = (blocks.gains > 0) & ~_rounds_away(track, mark, loudness)
+        blocks = Blocks(blocks.probability, loudness * is_marked)
     kept = 1 - track.lost.reshape(-1, mark.block).mean(axis=1)
     powers = blocks.amplitudes(mark.scheme, 2) * kept
     doubts: list[Doubt] = list(zip(powers, mark.error_lags, strict=True))
@@ -70,6 +71,11 @@ def settle_silence(track: Track, mark: Mark, blocks: Blocks, known: Floats) -> F
         if (left.mean(axis=1) < 0.05 * np.mean(key**2)).any():
             probability[track.silent.reshape(-1, mark.block) @ key**2 > key @ key / 4] = 0
     return np.where(np.isnan(known), probability, known)
+
+
+def _rounds_away(track: Track, mark: Mark, gains: Floats) -> Array:
+    """The near-silent blocks, in which the scaled key is well under one step of the samples."""
+    return (gains**2 * mark.scale < track.floor) & (gains < gains.mean() / 10)
 
 
 def _whitened_switches(host: Host, mark: Mark, gains: Floats) -> tuple[Floats, Floats]:
