@@ -5,6 +5,7 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
+from markleak.api.cautions import warn_of_loss
 from markleak.api.cluster import executor_for
 from markleak.api.options import Given
 from markleak.archive import as_bits
@@ -117,6 +118,9 @@ def attack(
     progress = progress or silent
     with executor_for(client, progress) as executor:
         found = attack_adaptively(sources, given, hosts=hosts, executor=executor, progress=progress)
+        lossy = next((source.name for source in sources if source.lossy), None)
+        if sound and lossy and found.verdict != "none":
+            warn_of_loss(lossy)
         if adaptive:
             return found
         from markleak.api.paper_methods import attack_with_paper

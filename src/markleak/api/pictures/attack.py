@@ -1,12 +1,13 @@
 """Search, pool and conclude."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from math import log
 
 import numpy as np
 
+from markleak.api.cautions import warn_of_loss
 from markleak.api.executor import Executor
 from markleak.api.options import Given
 from markleak.api.pictures.finding import Finding, search_pilot
@@ -15,7 +16,6 @@ from markleak.api.pictures.message import Message, Outline, outlines
 from markleak.api.pictures.pieces import Cutter, assemble
 from markleak.api.pictures.shots import Reel
 from markleak.arrays import Floats
-from markleak.errors import MarkleakWarning
 from markleak.estimate import Estimate, FileSpan
 from markleak.inference.picture.pooling import Place, Runs, pool
 from markleak.inference.picture.posterior import Posterior, key_posterior
@@ -55,21 +55,19 @@ def attack_pictures(
     if nothing.verdict == "none":
         return nothing
 
-    lossy = next((each.name for each in sources if each.lossy), finding.was_jpeg and names[0])
+    lossy = next(
+        (each.name for each in sources if each.lossy), names[0] if finding.was_jpeg else None
+    )
     found = _posterior(finding, exact_samples=not lossy)
     if finding.was_jpeg and on_jpeg_grid(state):
         found, runs, switching = through_quantiser(found, finding.state, cutters, executor)
-        signs, evidence = assemble(runs, names)[0], nothing.evidence
-        odds = min((switching - state.search_cost) / np.log(10), evidence.pattern)
-        evidence = replace(evidence, message=float(max(evidence.message, odds)))
-        nothing = replace(nothing, evidence=evidence, verdict=evidence.verdict)
+        signs = assemble(runs, names)[0]
+        if switching is not None:
+            odds = float(switching - state.search_cost) / log(10)
+            evidence = replace(nothing.evidence, message=min(odds, nothing.evidence.pattern))
+            nothing = replace(nothing, evidence=evidence, verdict=evidence.verdict)
     elif lossy:
-        warnings.warn(
-            f"{lossy} was compressed with loss: the estimate and its intervals describe what is "
-            "left of the mark, and the key that was embedded may differ by more",
-            MarkleakWarning,
-            stacklevel=3,
-        )
+        warn_of_loss(lossy)
     return _with_key(nothing, finding, found, signs)
 
 

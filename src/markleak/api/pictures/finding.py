@@ -23,6 +23,8 @@ from markleak.inference.picture.search import FEWEST_BLOCKS, USUAL_BLOCK, Search
 from markleak.inference.picture.tile import Tile, in_blocks
 from markleak.threads import one_thread
 
+_PRIMARIES = ("red", "green", "blue")
+
 
 @dataclass(frozen=True, eq=False)
 class Finding:
@@ -38,24 +40,35 @@ class Finding:
 def search_pilot(reels: Sequence[Reel], given: Given, message: Message | None) -> Finding:
     with one_thread():
         pilot = read_pilot(reels)
-        views = pilot.views() if given.channel == "auto" else [given.channel]
-        tried: dict[str, Attempt] = {}
-        for view in views:
-            cost = 0 if len(views) == 1 else log(2 if view == "luma" else 4)
-            if found := _search(pilot, view, given, message, cost).best():
-                tried[view] = found
-                if found.shows_swing:
-                    break
-        if not tried:
-            raise _no_grid(pilot, given, message, views[0])
-        marked = {view: each for view, each in tried.items() if each.evidence.verdict != "none"}
-        if message and not marked and message.signs(_plain_grid(given), views[0]) is None:
-            raise _misfit(pilot, given, message, views[0])
-        channel = max(marked, key=lambda view: marked[view].rank, default=next(iter(tried)))
-        found = tried[channel]
-        in_colours = all(shot.frame.layout != "yuv" for shot, _ in pilot.windows)
-        if marked and len(views) > 1 and in_colours:
-            channel, found = _in_its_own_channel(pilot, channel, found, given)
+        if given.channel in _PRIMARIES and pilot.in_colour:
+            # A mark in this colour alone shows far better against the two others.
+            finding = _find(pilot, replace(given, channel="auto"), message)
+            if finding.channel == given.channel:
+                return finding
+        return _find(pilot, given, message)
+
+
+def _find(pilot: Pilot, given: Given, message: Message | None) -> Finding:
+    views = pilot.views() if given.channel == "auto" else [given.channel]
+    tried: dict[str, Attempt] = {}
+    for view in views:
+        cost = 0 if len(views) == 1 else log(2 if view == "luma" else 4)
+        if found := _search(pilot, view, given, message, cost).best():
+            tried[view] = found
+            if found.shows_swing:
+                break
+    if not tried:
+        raise _no_grid(pilot, given, message, views[0])
+    marked = {view: each for view, each in tried.items() if each.evidence.verdict != "none"}
+    if message and not marked and message.signs(_plain_grid(given), views[0]) is None:
+        raise _misfit(pilot, given, message, views[0])
+    view = max(marked, key=lambda view: marked[view].rank, default=next(iter(tried)))
+    if marked and len(views) > 1 and pilot.in_colour:
+        return _in_its_own_channel(pilot, view, tried[view], given)
+    return _finding(pilot, view, tried[view])
+
+
+def _finding(pilot: Pilot, channel: str, found: Attempt) -> Finding:
     signs = found.fit.tiles[0].signs if pilot.whole else None
     planes = [host.plane for tile in found.fit.tiles for host in tile.hosts]
     was_jpeg = channel != "rgb" and all(plane.jpeg_steps is not None for plane in planes)
@@ -81,18 +94,17 @@ def _told(tiles: Sequence[Tile], given: Given) -> Told:
     return replace(told, key_sd=float(np.sqrt(power / 10 ** (given.dwr / 10))) or None)
 
 
-def _in_its_own_channel(
-    pilot: Pilot, view: str, found: Attempt, given: Given
-) -> tuple[str, Attempt]:
+def _in_its_own_channel(pilot: Pilot, view: str, found: Attempt, given: Given) -> Finding:
     others = {name: in_blocks(pilot.tiles(name), found.grid) for name in VIEWS if name != view}
     channel = find_channel(found, view, others)
-    if channel == view:
-        return view, found
-    signs, known = [tile.signs for tile in found.fit.tiles], given.bits is not None
-    tiles = in_blocks(pilot.tiles(channel), found.grid)
-    told = replace(found.told, key_sd=None)
-    own = attempt(tiles, found.grid, told, found.search_cost, signs, signs_known=known)
-    return (view, found) if own.evidence.verdict == "none" else (channel, own)
+    if channel != view:
+        own = replace(pilot, scale=replace(pilot.scale, others_unmarked=channel in _PRIMARIES))
+        tiles, signs = in_blocks(own.tiles(channel), found.grid), [t.signs for t in found.fit.tiles]
+        told, known = replace(found.told, key_sd=None), given.bits is not None
+        refit = attempt(tiles, found.grid, told, found.search_cost, signs, signs_known=known)
+        if refit.evidence.verdict != "none":
+            return _finding(own, channel, refit)
+    return _finding(pilot, view, found)
 
 
 def _no_grid(pilot: Pilot, given: Given, message: Message | None, channel: str) -> InputError:

@@ -10,19 +10,16 @@ import numpy as np
 from markleak.api.executor import Executor
 from markleak.api.pictures.pieces import Cutter
 from markleak.arrays import Floats
+from markleak.inference.jpeg.choice import choose_key
 from markleak.inference.jpeg.coefficients import Coefficients, Terms, coefficients_of
-from markleak.inference.jpeg.fit import CosineKey, fit_key, fit_tile
+from markleak.inference.jpeg.fit import CosineKey, fit_tile
 from markleak.inference.jpeg.steps import JPEG_GRID
 from markleak.inference.picture.pooling import Piece, Runs, State
 from markleak.inference.picture.posterior import Posterior
-from markleak.inference.picture.schemes import Told
-from markleak.inference.picture.summary import DECISIVE
 from markleak.threads import one_thread
 
 _PILOT_PIECES = 3
 _MOST_CLIPPED = 0.1
-# A second state can buy up to this many nats a block just by mending the host model.
-_DOUBT = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,42 +38,25 @@ def on_jpeg_grid(state: State) -> bool:
 
 def through_quantiser(
     found: Posterior, state: State, cutters: Sequence[Cutter], executor: Executor
-) -> tuple[Posterior, Runs, float]:
+) -> tuple[Posterior, Runs, float | None]:
     """Fit the first pieces together, and then take one Newton step with all of them.
 
-    Also gives the nats by which the coefficients show switching where the pixels did not.
+    Also gives the nats by which the coefficients show switching, if that was in question.
     """
-    rate = 1 - state.rate if found.flip else state.rate
-    redundancy = state.summary.redundancy.of_centre
-    start, rival = (
-        CosineKey.near(found.scheme, found.key[0], found.key_zero[0], rate, redundancy),
-        None,
-    )
-    unread = not state.summary.shows_swing(state.search_cost)
-    if unread and state.told.scheme in ("auto", "on-off") and state.summary.keyed is None:
-        mean = found.key[0] * (1 if found.scheme == "constant" else rate)
-        start = CosineKey.near("on-off", 2 * mean, 0 * mean, 0.5, redundancy)
-        rival = CosineKey.near("constant", mean, mean, 0.5, redundancy)
     first = [replace(each, parts=1) for each in cutters if each.part == 0][:_PILOT_PIECES]
-    key, switching = executor.run(partial(_fit_pilot, start, rival, state.told, first))
+    key, switching = executor.run(partial(_fit_pilot, found, state, first))
     read = executor.stream(cutters).total(partial(_read, key))
     key_one, key_zero, key_sd = (each[None] for each in key.updated(read.terms).in_pixels())
     return Posterior(key.scheme, key_one, key_zero, key_sd, flip=False), read.signs, switching
 
 
 def _fit_pilot(
-    start: CosineKey, rival: CosineKey | None, told: Told, cutters: Sequence[Cutter]
-) -> tuple[CosineKey, float]:
+    found: Posterior, state: State, cutters: Sequence[Cutter]
+) -> tuple[CosineKey, float | None]:
     pieces = list(islice((piece for cutter in cutters for piece in cutter()), _PILOT_PIECES))
     with one_thread():
-        tiles, known = [_coefficients(each) for each in pieces], [p.known_signs for p in pieces]
-        key, likelihood = fit_key(start, tiles, known)
-        if rival is None:
-            return key, -np.inf
-        rival, rival_likelihood = fit_key(rival, tiles, known)
-    lead = (likelihood - rival_likelihood) / key.redundancy
-    doubt = _DOUBT * sum(len(tile.index) for tile in tiles) / key.redundancy
-    return (rival if lead < -DECISIVE and told.scheme == "auto" else key), lead - doubt
+        tiles = [_coefficients(piece) for piece in pieces]
+        return choose_key(found, state, tiles, [piece.known_signs for piece in pieces])
 
 
 def _read(key: CosineKey, piece: Piece) -> _Read:

@@ -8,7 +8,7 @@ from math import prod
 import numpy as np
 
 from markleak.api.pictures.shots import Reel
-from markleak.arrays import Bits, Floats
+from markleak.arrays import Array, Bits, Floats
 from markleak.grid import Grid, Shape
 from markleak.inference.picture.periods import SIDES
 from markleak.inference.picture.search import USUAL_BLOCK
@@ -41,7 +41,7 @@ class Message:
     def blocks(self, grid: Grid, channel: str) -> int:
         return sum(map(prod, self.counts(grid, channel)))
 
-    def signs(self, grid: Grid, channel: str) -> dict[tuple[int, int], Floats] | None:
+    def signs(self, grid: Grid, channel: str) -> dict[tuple[int, int], Array] | None:
         """Each frame's signs by (file, number), or None if the bits do not fit the grid."""
         if self.blocks(grid, channel) != len(self.bits):
             return None
@@ -59,7 +59,7 @@ class Message:
         return next(fits, USUAL_BLOCK)
 
 
-def signs_within(signs: Floats, grid: Grid, origin: Shape, shape: Shape) -> Floats:
+def signs_within(signs: Array, grid: Grid, origin: Shape, shape: Shape) -> Floats:
     """The part of a frame's signs that a tile in whole blocks covers."""
     axes = zip(origin, shape, grid.offset, grid.block, strict=True)
     index = tuple(slice((at - to) // side, (at - to + size) // side) for at, size, to, side in axes)

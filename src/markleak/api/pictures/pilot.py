@@ -30,6 +30,11 @@ class Pilot:
         usable = [(shot, at) for shot, at in self.windows if all(shot.shape(channel))]
         return [tile_of(shot, channel, self.scale, at) for shot, at in usable]
 
+    @property
+    def in_colour(self) -> bool:
+        """Whether every frame has red, green and blue."""
+        return all(shot.frame.layout in ("rgb", "cmyk") for shot, _ in self.windows)
+
     def views(self) -> Sequence[str]:
         """The channels in which a search must look."""
         frames = [shot.frame for shot, _ in self.windows]

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 
@@ -29,11 +31,14 @@ class Scale:
         That of the first file, in whose sample units the others are given.
     unit, step
         The model's unit, and the spacing of the samples' values, in those units.
+    others_unmarked
+        Whether a mark in red, green or blue is known to be in that colour alone.
     """
 
     full_scale: float | None
     unit: float
     step: float
+    others_unmarked: bool = False
 
     @classmethod
     def of(cls, shots: Sequence[Shot], full_scale: float | None) -> "Scale":
@@ -51,7 +56,7 @@ def tile_of(shot: Shot, channel: str, scale: Scale, origin: Shape) -> Tile:
     signal, layout = _signal(shot), shot.frame.layout
     weights = readings(layout, len(signal), channel)
     effects = weights * directions(layout, len(signal), channel)
-    if channel in ("red", "green", "blue"):
+    if scale.others_unmarked:
         weights = _cleaned(signal, used[0])[None]
     factor = unit_ratio(shot.full_scale, scale.full_scale) / scale.unit
     floor = max((shot.step * factor) ** 2 / 12, _LEAST_FLOOR)
@@ -66,21 +71,18 @@ def tile_of(shot: Shot, channel: str, scale: Scale, origin: Shape) -> Tile:
         visible = None if visible is None or visible.all() else visible
         marked = _mixed(shot.frame.colours(), weight * factor) if known else samples
         steps = _jpeg_steps(marked, clipped, origin) if shot.step else None
-        # A block that quantisation made flat is no clear view of the key: it has lost the key.
-        least = (
-            floor
-            if steps is None or known
-            else max(floor, _JPEG_FLOOR * np.quantile(steps, 0.25) ** 2)
-        )
-        planes.append(Plane(samples, float(least), clipped, visible, known, steps))
+        least = floor
+        if steps is not None and not known:
+            # A block that quantisation made flat is no clear view of the key: it has lost the key.
+            least = max(floor, _JPEG_FLOOR * float(np.quantile(steps, 0.25)) ** 2)
+        planes.append(Plane(samples, least, clipped, visible, known, steps))
     return Tile(tuple(planes), origin)
 
 
 def _mixed(colours: Sequence[Array], weights: Floats, *, keep_level: bool = False) -> Floats:
     """The model ignores the level of a host, and single precision is better spent elsewhere."""
-    total = np.zeros(colours[np.flatnonzero(weights)[0]].shape)
-    for index in np.flatnonzero(weights):
-        total += weights[index] * colours[index]
+    parts = (weight * each for weight, each in zip(weights, colours, strict=True) if weight)
+    total: Floats = reduce(add, parts)
     return (total if keep_level else total - total[0, 0]).astype(np.float32)
 
 
@@ -92,7 +94,7 @@ def _jpeg_steps(samples: Floats, clipped: Array | None, origin: Shape) -> Floats
     )
 
 
-def _signal(shot: Shot) -> list[Floats]:
+def _signal(shot: Shot) -> Sequence[Floats]:
     """Each colour, less its host where that is known."""
     colours = [colour.astype(np.float64) for colour in shot.frame.colours()]
     if shot.host is None:

@@ -82,7 +82,7 @@ class Reel:
                     f"{self.host.name} is not the host of {self.source.name}: frame {number + 1} "
                     f"is {_form(host)} in one and {_form(frame)} in the other"
                 )
-            scales = (full_scale_of(frame), host and full_scale_of(host))
+            scales = (full_scale_of(frame), None if host is None else full_scale_of(host))
             place = (self.source.name, self.file, number)
             yield Shot(*place, frame, host, *scales, _step(frame), _ends(frame))
 

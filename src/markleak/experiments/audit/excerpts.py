@@ -95,7 +95,7 @@ class _Part(Source):
 
     def _cut(self, frame: Frame, window: tuple[slice, ...]) -> Frame:
         def subsampling(shape: Shape) -> Array:
-            return -(-np.array(frame.planes[0].shape) // shape)
+            return np.asarray(-(-np.array(frame.planes[0].shape) // shape))
 
         # The window counts blocks of the marked channel, whose plane may be smaller than others.
         edges = np.array([(span.start, span.stop) for span in window]).T

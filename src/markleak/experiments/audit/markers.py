@@ -69,13 +69,15 @@ class BuiltIn:
 
     def mark(self, hosts: Sequence[Host], dwr: float, seed: int, folder: Path) -> Marked:
         names = ("block", "scheme", "channel", "gain", "defence")
-        options = {name: getattr(self.settings, name) for name in names} | {"dwr": dwr}
+        options = {name: getattr(self.settings, name) for name in names}
         files, secrets = [], []
         for place, host in enumerate(hosts):
             path = saved_path(folder, place, host.source)
             rng = self.settings.file_seed(seed, place)
             try:
-                secrets.append(embed_file(host.source, path, force=True, rng=rng, **options))
+                secrets.append(
+                    embed_file(host.source, path, force=True, dwr=dwr, rng=rng, **options)
+                )
             except InputError as error:
                 if "rounds away" not in str(error):
                     raise

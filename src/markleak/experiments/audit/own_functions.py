@@ -58,7 +58,8 @@ class OwnFunction:
 
     def code(self) -> str:
         """The text of the module that defines it, or of the function alone, where there is one."""
-        for holder in filter(None, (self.module, _unwrapped(self.function))):
+        holders: list[Any] = [self.module, _unwrapped(self.function)]
+        for holder in filter(None, holders):
             with suppress(OSError, TypeError):
                 return inspect.getsource(holder)
         return ""

@@ -105,4 +105,4 @@ def _missed_shares(layout: str, scatter: Floats) -> Iterator[tuple[str, float]]:
 
 def _clipped(frame: Frame) -> Array:
     planes = frame.planes[:1] if frame.layout == "yuv" else frame.planes[: len(frame.colours())]
-    return np.any([np.isin(plane, frame.limits or ()) for plane in planes], axis=0)
+    return np.asarray(np.any([np.isin(plane, frame.limits or ()) for plane in planes], axis=0))

@@ -5,15 +5,19 @@ Leaving such samples out instead would bias the key, since those that escape are
 
 import numpy as np
 
-from markleak.arrays import Floats
+from markleak.arrays import Array, Floats
 from markleak.inference.picture.tile import Plane
 
 _SWEEPS = 2
 _DISTRUST = 2.0
+_DEEP = 3.0
 
 
-def fill_clipped(plane: Plane, mark: Floats) -> Floats:
-    """The host lay within the mark's reach of the end, and its neighbours say where."""
+def fill_clipped(plane: Plane, mark: Floats) -> tuple[Floats, Array]:
+    """The host lay within the mark's reach of the end, and its neighbours say where.
+
+    Also gives the flat indices of the samples that lay so far out that they say nothing at all.
+    """
     assert plane.clipped is not None
     places, beside = plane.clipped_places
     share, pushed = plane.clipped.take(places), mark.take(places)
@@ -32,4 +36,5 @@ def fill_clipped(plane: Plane, mark: Floats) -> Floats:
         # Neighbours that disagree say little, and then the host was most likely clipped itself.
         trust = most**2 / (most**2 + _DISTRUST * hosts.var(axis=0) + 1e-6)
         filled.put(places, at_end + most + trust * (cut_off - most))
-    return filled
+    beyond = (cut_off**2 > _DEEP * hosts.var(axis=0) + 0.25) & (np.abs(share[outward]) > 0.99)
+    return filled, places[beyond]

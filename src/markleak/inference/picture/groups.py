@@ -58,7 +58,7 @@ class Group:
         products = regressors[:, :, None] * regressors[:, None, :]
         each = np.arange(regressors.shape[1])
         products[:, each, each] += np.float32(damping) * (1 - regressors**2)
-        return (weights.T @ products.reshape(len(signs), -1)).reshape(-1, *products.shape[1:])
+        return np.tensordot(weights, products, (0, 0))
 
     def slopes(self, mark: Mark, signs: Floats, errors: Floats, weights: Floats) -> Floats:
         """The expected log likelihood's slope in centre and swing, by tap, as (2, d, taps)."""
@@ -66,4 +66,4 @@ class Group:
         weighted = weights * (errors - centre - signs @ swing.T)
         by_neighbour = weighted.T @ signs - swing * (weights.T @ (1 - signs**2))
         by_tap = np.take_along_axis(by_neighbour, self.stencil.owner, axis=1)
-        return np.stack(np.broadcast_arrays(weighted.sum(axis=0)[:, None], by_tap)) * self.taps
+        return np.array([np.outer(weighted.sum(axis=0), self.taps), by_tap * self.taps])

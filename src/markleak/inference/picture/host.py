@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from markleak.arrays import Floats
+from markleak.arrays import Array, Floats
 from markleak.grid import Grid, Shape
 from markleak.inference.picture.burnt import Burnt, find_burnt
 from markleak.inference.picture.filling import fill_clipped
@@ -14,9 +14,10 @@ from markleak.inference.picture.mark import Mark
 from markleak.inference.picture.predictor import Predictor, fit_predictor
 from markleak.inference.picture.stencil import TAPS, Stencil, stencil_for
 from markleak.inference.picture.tile import Plane
-from markleak.inference.picture.variance import codec_pattern, local_weights
+from markleak.inference.picture.variance import codec_pattern, local_weights, reaches
 
 _FIRST_GUESS = {(0, -1): 0.5, (-1, 0): 0.5}
+_TRUST_IN_GUESSES = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,8 @@ class Host:
         The marked samples' prediction errors, and their inverse variances, as (n, d).
     codec
         The pattern that a block codec left in the variance, if it left one.
+    guessed
+        The flat indices of clipped samples whose values in `errors` come from the mark alone.
     """
 
     plane: Plane
@@ -38,6 +41,7 @@ class Host:
     errors: Floats
     weights: Floats
     codec: Floats | None = None
+    guessed: Array | None = None
 
     @property
     def grid(self) -> Grid:
@@ -94,7 +98,7 @@ class Host:
         """Fit the filters and variances to the plane with its expected mark taken out."""
         host = self
         if not self.plane.host_removed:
-            restored = self._filled(mark, signs) - self.as_picture(mark.blocks(signs))
+            restored = self._filled(mark, signs)[0] - self.as_picture(mark.blocks(signs))
             weights = self.weights.copy()
             if self.burnt is not None:
                 weights[self.burnt.blocks] = 0
@@ -103,16 +107,17 @@ class Host:
             host = replace(self, predictor=predictor)
         return host._with_errors(mark, signs)._with_weights(mark, signs)
 
-    def _filled(self, mark: Mark, signs: Floats) -> Floats:
+    def _filled(self, mark: Mark, signs: Floats) -> tuple[Floats, Array | None]:
         if self.plane.clipped is None or self.plane.host_removed:
-            return self.plane.samples
+            return self.plane.samples, None
         return fill_clipped(self.plane, self.as_picture(mark.blocks(signs)))
 
     def _with_errors(self, mark: Mark, signs: Floats) -> "Host":
-        errors = self.grid.rows(self.predictor.errors(self._filled(mark, signs)))
+        filled, guessed = self._filled(mark, signs)
+        errors = self.grid.rows(self.predictor.errors(filled))
         if self.burnt is not None:
             errors[self.burnt.blocks] = self.burnt.errors
-        return replace(self, errors=errors)
+        return replace(self, errors=errors, guessed=guessed)
 
     def _with_weights(self, mark: Mark, signs: Floats) -> "Host":
         mean, variance = self.residuals(mark, signs)
@@ -121,6 +126,11 @@ class Host:
             squares[self.burnt.blocks] *= self.burnt.shown
         codec = codec_pattern(self.as_picture(squares * self.weights), self.codec)
         weights = self.grid.rows(local_weights(self.plane, self.as_picture(squares), codec))
+        if self.guessed is not None and len(self.guessed):
+            # A sample that was filled in from the mark would only confirm it, right or wrong.
+            guessed = np.zeros(self.plane.samples.shape, bool)
+            guessed.put(self.guessed, True)
+            weights[self.grid.rows(reaches(guessed))] *= _TRUST_IN_GUESSES
         if self.burnt is not None:
             shown = self.burnt.shown
             spread = squares[self.burnt.blocks].sum(axis=1) / np.maximum(shown.sum(axis=1), 1)

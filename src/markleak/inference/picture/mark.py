@@ -22,6 +22,10 @@ class Mark:
     def absent(cls, size: int) -> "Mark":
         return cls(np.zeros(size), np.zeros(size))
 
+    def mean(self, rate: float) -> Floats:
+        """The mean block, where a share `rate` of the bits are ones."""
+        return self.centre + (2 * rate - 1) * self.swing
+
     def blocks(self, signs: Floats) -> Floats:
         """The expected mark in each block, as (n, d), given each block's expected sign."""
         swing, centre = self.swing.astype(np.float32), self.centre.astype(np.float32)

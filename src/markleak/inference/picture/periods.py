@@ -119,7 +119,8 @@ def _excess(pictures: Floats, size: Shape) -> Floats:
         starts = np.linspace(0, count, background.shape[axis] + 1).astype(int)
         background = background.repeat(np.diff(starts), axis)
     mean = np.exp(gammaln(len(pictures) + 0.5) - gammaln(len(pictures))) / np.sqrt(len(pictures))
-    return (np.sqrt(power / background) - np.float32(mean)) / np.float32(np.sqrt(1 - mean**2))
+    excess: Floats = np.sqrt(power / background) - np.float32(mean)
+    return excess / np.float32(np.sqrt(1 - mean**2))
 
 
 @lru_cache(maxsize=8)

@@ -42,20 +42,15 @@ def key_posterior(
         told = replace(told, scheme="on-off" if switches else "constant")
     reading = read_scheme(stencil, summary.sums, told, may_flip=summary.keyed is None)
     sums, prior = summary.sums.flipped() if reading.flip else summary.sums, reading.prior
-    redundancy = summary.redundancy.of_centre
-    if reading.scheme in ("on-off", "antipodal"):
-        # The swing alone gives these keys, so a still scene's pattern can go into the centre.
-        noise = stencil.size * len(sums.target) / max(summary.information, 1e-12)
-        still = (redundancy - summary.redundancy.of_swing) * noise
-        if still > noise / 2 or stencil.size <= MOST_FOR_COVARIANCE / 4:
-            variance = max(prior.centre_sd**2, still, HOST_PATTERN_SD**2)
-            prior = replace(prior, centre_sd=variance**0.5)
-        redundancy = summary.redundancy.of_swing
-    inflation = _OVERDISPERSION * redundancy
-    deflated = replace(sums, normal=sums.normal / inflation, target=sums.target / inflation)
+    if prior.swing_sd and stencil.size <= MOST_FOR_COVARIANCE / 4:
+        prior = replace(prior, centre_sd=max(prior.centre_sd, HOST_PATTERN_SD))
+    # In a still scene the centre is seen only once, but fresh bits show the swing in every frame.
+    repeats = np.array([summary.redundancy.of_centre, summary.redundancy.of_swing])
+    marks = [system.mark for system in systems(stencil, sums, prior)]
+    sums = sums.discounted(stencil, marks, _OVERDISPERSION * repeats)
 
     ones, zeros = KEY_SHARES[reading.scheme]
-    solved = systems(stencil, deflated, prior)
+    solved = systems(stencil, sums, prior)
     key, key_sd = np.array([_pattern(system, ones, step) for system in solved]).swapaxes(0, 1)
     if reading.scheme == "two-pattern":
         key_zero = np.array([_pattern(system, zeros, step)[0] for system in solved])

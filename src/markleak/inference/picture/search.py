@@ -1,6 +1,6 @@
 """Fit the grids that are worth a fit, and keep the one that explains the pictures best."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import log, prod
@@ -54,7 +54,7 @@ class Search:
 
         def try_out(blocks: Sequence[Shape]) -> list[Attempt]:
             for block in (block for block in blocks if block not in tried):
-                tried[block] = max(self._attempts(block), key=_rank, default=None)
+                tried[block] = self._with_block(block)
             return [each for each in tried.values() if each is not None]
 
         likely = iter(()) if self.block else likely_blocks(self._views)
@@ -67,18 +67,16 @@ class Search:
             return max(found, key=_rank)
         return tried[self.block or self.usual] or max(attempts, key=_rank, default=None)
 
-    def _attempts(self, block: Shape) -> Iterator[Attempt]:
+    def _with_block(self, block: Shape) -> Attempt | None:
         """Only switching can show an offset, so without it the grid stays at home."""
         home = Grid(block, self.offset or _ORIGIN)
         if self._may_move and any(offset := likely_offset(self._views, block)):
             moved = self._attempt(Grid(block, offset), self.told)
             if moved is not None and moved.switches:
-                yield (moved := self._shifted(moved))
-                if moved.evidence.message > _BEYOND_DOUBT or moved.grid == home:
-                    return
+                return self._shifted(moved)
         found = self._attempt(home, self.told)
         if found is None:
-            return
+            return None
         if (
             self.told.scheme == "auto"
             and found.evidence.verdict != "none"
@@ -86,7 +84,7 @@ class Search:
         ):
             # A pattern may be an on-off mark that is too weak to show in the variance.
             found = self._attempt(home, replace(self.told, scheme="on-off")) or found
-        yield self._shifted(found)
+        return self._shifted(found)
 
     def _shifted(self, found: Attempt) -> Attempt:
         """Move the grid for as long as the fit itself points to another."""
@@ -102,7 +100,8 @@ class Search:
 
     def _better_offset(self, found: Attempt) -> Shape:
         if found.fit.reading.scheme == "on-off" and found.evidence.verdict != "none":
-            swing, near = found.fit.marks[0].swing, found.evidence.message > _BEYOND_DOUBT
+            swing = found.fit.marks[0].mean(found.fit.rate) / (2 * found.fit.rate)
+            near = found.evidence.message > _BEYOND_DOUBT
             return aligned_offset(self._views, found.grid, swing, near=near)
         return fitted_offset(found.fit, found.grid) if found.shows_swing else found.grid.offset
 

@@ -59,7 +59,7 @@ class Stencil:
     @cached_property
     def pairs(self) -> tuple[Array, Array]:
         """The pairs of distinct neighbours that some sample's taps fall on together."""
-        touched = self.ownership.any(axis=1).astype(np.int32)
+        touched = self.ownership.max(axis=1)
         first, second = np.nonzero(np.triu(touched.T @ touched, 1))
         return first, second
 
@@ -96,10 +96,10 @@ class Stencil:
     @cached_property
     def identity(self) -> Floats:
         """The identity matrix, packed."""
-        return (self._entries[0] % (self.size + 1) == 0).astype(np.float64)
+        return np.asarray(self._entries[0] % (self.size + 1) == 0, np.float64)
 
     def diagonal(self, packed: Floats) -> Floats:
-        return packed[self.identity > 0]
+        return packed.compress(self.identity > 0)
 
     def transposed(self, packed: Floats) -> Floats:
         return packed[self._mirror]
@@ -110,12 +110,13 @@ class Stencil:
 
     @cached_property
     def _places(self) -> tuple[Array, Array]:
+        """The row and column of each packed entry."""
         return np.divmod(self._entries[0], self.size)
 
     @cached_property
     def _mirror(self) -> Array:
         rows, columns = self._places
-        return np.searchsorted(self._entries[0], columns * self.size + rows)
+        return np.asarray(np.searchsorted(self._entries[0], columns * self.size + rows))
 
     def around(self, values: Floats) -> Floats:
         """Each block's neighbours' values, as (n, neighbours), from a (rows, columns) array."""

@@ -48,6 +48,19 @@ class Sums:
             return 0.5
         return (self.ones + 1) / (self.blocks + 2)
 
+    def discounted(self, stencil: Stencil, marks: Sequence[Mark], factors: Floats) -> "Sums":
+        """The sums with their information on centre and on swing divided by `factors`.
+
+        `marks` should be near the solution, which then stays where it is.
+        """
+        normal = self.normal / np.array([factors[0], np.sqrt(factors.prod()), factors[1]])[:, None]
+        before, after = (
+            np.array([_times(stencil, *plane) for plane in zip(each, marks, strict=True)])
+            for each in (self.normal, normal)
+        )
+        target = after + (self.target - before) / factors[:, None]
+        return Sums(normal, target, self.ones, self.blocks)
+
     def flipped(self) -> "Sums":
         """The sums for the same data with every bit inverted."""
         normal = self.normal * np.array([1, -1, 1])[:, None]
@@ -81,13 +94,18 @@ def _plane_sums(host: Host, signs: Floats, mark: Mark, damping: float) -> tuple[
         slopes += group.slopes(mark, around[group.blocks], errors, weights)
     normal = _normal(stencil, np.array([group.taps for group in host.groups]), np.array(moments))
     slope = np.array([np.bincount(stencil.source.ravel(), each.ravel()) for each in slopes])
+    return normal, slope + _times(stencil, normal, mark)
+
+
+def _times(stencil: Stencil, normal: Floats, mark: Mark) -> Floats:
     centres, mixed, swings = normal
     times = stencil.multiply
-    at_mark = (
-        times(centres, mark.centre) + times(mixed, mark.swing),
-        times(stencil.transposed(mixed), mark.centre) + times(swings, mark.swing),
+    return np.array(
+        [
+            times(centres, mark.centre) + times(mixed, mark.swing),
+            times(stencil.transposed(mixed), mark.centre) + times(swings, mark.swing),
+        ]
     )
-    return normal, slope + at_mark
 
 
 def _normal(stencil: Stencil, taps: Floats, moments: Floats) -> Floats:

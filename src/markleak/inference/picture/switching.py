@@ -50,7 +50,7 @@ def tile_switching(
     block, fitted = hosts[0].stencil.block, share * len(marks) * hosts[0].stencil.size
     if any(_is_drawing(host, mark) for host, mark in zip(hosts, marks, strict=True)):
         marks = [Mark.absent(hosts[0].stencil.size)] * len(marks)
-    means = [mark.centre + (2 * rate - 1) * mark.swing for mark in marks]
+    means = [mark.mean(rate) for mark in marks]
     broad = [broadband_part(mark.swing, block) for mark in marks]
     narrowed = [Mark(mean - (2 * rate - 1) * b, b) for mean, b in zip(means, broad, strict=True)]
     tied = [Mark(mean, broadband_part(mean, block)) for mean in means]

@@ -36,7 +36,7 @@ def local_weights(plane: Plane, squares: Floats, pattern: Floats | None = None) 
         usual = np.float32(weights.mean(where=clear) if clear.any() else np.median(weights))
         weights = np.maximum(shown, 0) * weights / (1 + 2 * (1 - shown) * weights / usual)
     if plane.visible is not None:
-        weights[_reaches(~plane.visible)] = 0
+        weights[reaches(~plane.visible)] = 0
     weights[:REACH] = weights[:, :REACH] = weights[:, -REACH:] = 0
     return weights
 
@@ -71,7 +71,7 @@ def smooth(picture: Floats) -> Floats:
     return total * np.float32(0.25 ** len(_GAPS))
 
 
-def _reaches(flags: Array) -> Array:
+def reaches(flags: Array) -> Array:
     """Where some tap falls on a flagged sample."""
     padded = np.pad(flags, REACH)
     reached = flags.copy()

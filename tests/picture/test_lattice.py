@@ -1,0 +1,40 @@
+from itertools import product
+
+import numpy as np
+import pytest
+
+from markleak.inference.lattice import lattice_posterior
+
+
+def unsure_of_the_level(size, spread, level):
+    return spread**2 * np.eye(size) + level**2
+
+
+def test_it_agrees_with_a_sum_over_the_whole_lattice():
+    rng, covariance = np.random.default_rng(0), unsure_of_the_level(6, 0.08, 0.6)
+    mean = rng.integers(-1, 2, 6) + 0.35 + rng.normal(0, 0.08, 6)
+    points = np.array(list(product(range(-3, 5), repeat=6)))
+    chances = np.exp(-np.sum((points - mean) @ np.linalg.inv(covariance) * (points - mean), 1) / 2)
+    exact = np.average(points, axis=0, weights=chances)
+    spread = np.sqrt(np.average((points - exact) ** 2, axis=0, weights=chances))
+    found, found_spread = lattice_posterior(mean, covariance)
+    assert spread.min() > 0.4
+    np.testing.assert_allclose(found, exact, atol=0.08)
+    np.testing.assert_allclose(found_spread, spread, atol=0.08)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_it_finds_a_key_that_plain_rounding_misses(seed):
+    rng = np.random.default_rng(seed)
+    key = rng.integers(-4, 5, 64)
+    mean = key + 0.4 + rng.normal(0, 0.1, 64)
+    assert (np.rint(mean) != key).any()
+    found, _ = lattice_posterior(mean, unsure_of_the_level(64, 0.1, 0.15))
+    np.testing.assert_array_equal(np.rint(found), key)
+
+
+@pytest.mark.parametrize("spread", [0.02, 0.1, 0.2, 1.0])
+def test_a_key_of_real_numbers_is_left_alone(spread):
+    means = np.random.default_rng(0).normal(0, 2, (10, 64))
+    covariance = unsure_of_the_level(64, spread, 0.2)
+    assert all(lattice_posterior(mean, covariance) is None for mean in means)
