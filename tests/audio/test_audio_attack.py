@@ -128,11 +128,12 @@ def test_a_recorders_level_stays_out_of_the_key(scheme):
 
 
 def test_a_level_that_follows_the_loudness_stays_out_of_the_key():
-    blocks = np.diff(music(40_001)).reshape(-1, 100)
-    host = (blocks + 0.2 * block_gains(blocks, "rms")[:, None]).ravel()
+    hiss = np.diff(np.random.default_rng(0).standard_normal(40_001))
+    blocks = (hiss * np.repeat(np.random.default_rng(1).uniform(0.1, 1, 40), 1000)).reshape(-1, 100)
+    host = (blocks + 0.02 * block_gains(blocks, "rms")[:, None]).ravel()
     marked, secret = markleak.embed(host, block=100, gain="rms", dwr=20, rng=0)
     estimate = markleak.attack(marked, block=100, scheme="on-off", gain="rms")
-    assert abs(np.mean(estimate.key - secret.key)) < 0.15 * secret.key.std()
+    assert abs(np.mean(estimate.key - secret.key)) < 0.04 * secret.key.std()
 
 
 @pytest.mark.parametrize(

@@ -75,7 +75,7 @@ def settle_silence(track: Track, mark: Mark, blocks: Blocks, known: Floats) -> F
 
 def _rounds_away(track: Track, mark: Mark, gains: Floats) -> Array:
     """The near-silent blocks, in which the scaled key is well under one step of the samples."""
-    return (gains**2 * mark.scale < track.floor) & (gains < gains.mean() / 10)
+    return np.asarray((gains**2 * mark.scale < track.floor) & (gains < gains.mean() / 10))
 
 
 def _whitened_switches(host: Host, mark: Mark, gains: Floats) -> tuple[Floats, Floats]:

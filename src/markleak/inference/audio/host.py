@@ -126,7 +126,7 @@ def _error_variance(errors: Floats, usable: Array, windowed: Floats) -> Floats:
     lean = (FRAME - count) / 32
     variance = (frame_sums(errors**2) + lean * windowed) / (count + lean)
     # The window widens a pure tone's line, so the true errors understate what the tone hides.
-    return np.maximum(variance, _LEAST_SHARE * windowed)
+    return np.asarray(np.maximum(variance, _LEAST_SHARE * windowed))
 
 
 def _level(track: Track, errors: Floats, response: Floats, loudness: Floats | None) -> Floats:

@@ -21,7 +21,7 @@ from markleak.inference.audio.host import Host
 from markleak.inference.audio.posterior import Posterior, spectrum_of
 from markleak.inference.audio.track import Track
 
-_WINDOWS = (512, 2048, 8192)
+_WINDOWS: tuple[int, ...] = (512, 2048, 8192)
 # In nats a sample: what a window must save over one a quarter as long.
 _WINDOW_MARGIN = 0.06
 _SMOOTHING = 1.1
