@@ -37,16 +37,27 @@ def test_every_scheme_is_found(scheme, told):
     assert not score.key_zero_error > 0.2
 
 
-def test_a_mark_made_in_the_cosine_domain_with_few_ones_is_found():
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_logo_marked_in_the_cosine_domain_is_found(seed):
+    rng = np.random.default_rng(seed)
+    logo = np.kron(rng.random((8, 6)) < 0.2, np.ones((3, 4))).ravel()
     band = np.isin(np.add.outer(range(8), range(8)), (3, 4, 5))
     key = np.rint(idctn(8 * rng.standard_normal((8, 8)) * band, norm="ortho"))
-    marked, secret = markleak.embed(photograph(), key=key, bits=rng.random(24 * 24) < 0.15)
+    marked, secret = markleak.embed(photograph(), key=key, bits=logo)
     estimate = markleak.attack(marked)
     score = markleak.score(estimate, secret)
     assert (estimate.verdict, estimate.scheme) == ("message", "on-off")
     assert score.key_correlation > 0.99
-    assert score.bit_error_rate < 0.02
+    assert score.bit_error_rate < 0.03
+
+
+@pytest.mark.parametrize("rate", [0.05, 0.95])
+def test_a_strong_mark_in_few_or_nearly_all_blocks_does_not_pass_for_noise(rate):
+    bits = np.random.default_rng(0).random(32 * 32) < rate
+    marked, secret = markleak.embed(photograph(256), dwr=16, bits=bits, rng=0)
+    estimate = markleak.attack(marked)
+    assert (estimate.verdict, estimate.scheme) == ("message", "on-off")
+    assert markleak.score(estimate, secret).key_correlation > 0.98
 
 
 @pytest.mark.parametrize("scheme", ["on-off", "antipodal"])

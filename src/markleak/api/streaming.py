@@ -23,6 +23,7 @@ Reader: TypeAlias = Callable[[], Iterator[Piece]]
 """Decodes one file, and yields its pieces one at a time."""
 
 READING = "Reading files"
+_PARTS = "Reading parts of the file"
 
 # Each thread holds one piece and its working arrays, so this also bounds memory.
 _MOST_THREADS = 8
@@ -109,8 +110,9 @@ def divided(items: Sequence[Item], most: int) -> list[Sequence[Item]]:
 
 def pieces_of(readers: Sequence[Reader[Piece]], progress: Progress = silent) -> Iterator[Piece]:
     for done, read in enumerate(readers):
-        for piece in read():
-            progress(READING, done, len(readers))
+        for count, piece in enumerate(read()):
+            # One long film would otherwise stand at "0 of 1" for minutes.
+            progress(*((READING, done, len(readers)) if readers[1:2] else (_PARTS, count, None)))
             yield piece
     progress(READING, len(readers), len(readers))
 

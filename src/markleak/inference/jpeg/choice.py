@@ -27,7 +27,7 @@ def choose_key(
     starts, told = _starts(found, state), state.told.scheme
     if state.summary.keyed is not None:
         return fit_key(starts[found.scheme], tiles, known)[0], None
-    wanted = starts if told == "auto" else (told, "constant")
+    wanted: list[Scheme] = list(starts) if told == "auto" else [told, "constant"]
     fits = {scheme: fit_key(starts[scheme], tiles, known) for scheme in wanted}
     constant, baseline = fits.pop("constant")
     doubt = _DOUBT * sum(len(tile.index) for tile in tiles)

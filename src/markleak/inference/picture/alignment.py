@@ -20,29 +20,29 @@ from markleak.inference.picture.whitened import Whitened
 _LEAD, _LEAD_SHARE = 5.0, 0.004
 
 
-def aligned_offset(views: Sequence[Whitened], grid: Grid, swing: Floats, *, near: bool) -> Shape:
-    """Climb from the grid that `swing` was fitted on, in single steps if that is `near`."""
+def aligned_offset(views: Sequence[Whitened], grid: Grid, mean: Floats, rate: float) -> Shape:
+    """Climb from the grid on which the mean block is `mean`, in ever smaller steps."""
     pictures = [_centred(view, grid) for view in views]
-    pattern = swing.reshape(grid.block)
+    key = mean.reshape(grid.block) / rate
 
     @cache
     def gain(offset: Shape) -> float:
-        rolled = np.roll(pattern, np.subtract(grid.offset, offset), axis=(0, 1))
+        rolled = np.roll(key, np.subtract(grid.offset, offset), axis=(0, 1))
         moved = Grid(grid.block, offset)
         pairs = zip(pictures, views, strict=True)
-        total = sum(_gain(each, view, moved, rolled) for each, view in pairs)
+        total = sum(_gain(each, view, moved, rolled, rate) for each, view in pairs)
         return total if any(offset) else total + _LEAD + _LEAD_SHARE * abs(total)
 
     best = grid.offset
-    for share in (0,) if near else (1 / 2, 1 / 4, 1 / 8, 0):
+    for share in (1 / 2, 1 / 4, 1 / 8, 0):
         strides = [max(1, round(side * share)) for side in grid.block]
         while True:
             steps = product(*((0, stride, -stride) for stride in strides))
-            around = [np.add(best, step) % grid.block for step in steps if not (near and all(step))]
+            around = [np.add(best, step) % grid.block for step in steps]
             before, best = best, max((tuple(each.tolist()) for each in around), key=gain)
             if best == before:
                 break
-    return best if near else max(best, (0, 0), key=gain)
+    return max(best, (0, 0), key=gain)
 
 
 def _centred(view: Whitened, grid: Grid) -> Floats:
@@ -58,14 +58,17 @@ def _centred(view: Whitened, grid: Grid) -> Floats:
     return np.pad(np.array([view.weights * errors, view.weights]), margins)
 
 
-def _gain(pictures: Floats, view: Whitened, grid: Grid, swing: Floats) -> float:
-    """The log likelihood ratio of blocks that each add ±swing, against no swing."""
-    padded = np.pad(swing, 2 * REACH)
+def _gain(pictures: Floats, view: Whitened, grid: Grid, key: Floats, rate: float) -> float:
+    """The log likelihood ratio of blocks that have the key or not, against all having the mean."""
+    padded = np.pad(key, 2 * REACH)
     response = sum(tap * shifted(padded, step) for tap, step in zip(view.taps, TAPS, strict=True))
     response = np.asarray(response, np.float32)
     (top, left), (height, width) = grid.seen_from(view.origin).offset, grid.block
     patches = sliding_window_view(pictures, response.shape, (1, 2))[:, top::height, left::width]
     field = np.einsum("ijkl,kl->ij", patches[0, :, :, REACH:], response[REACH:])
     energy = np.einsum("ijkl,kl->ij", patches[1, :, :, REACH:], response[REACH:] ** 2)
-    log_cosh = np.abs(field) + np.log1p(np.exp(-2 * np.abs(field))) - np.log(2)
-    return float(np.sum(log_cosh - energy / 2, dtype=np.float64))
+    one, zero = (
+        np.log(chance) + amount * field - amount**2 * energy / 2
+        for chance, amount in ((rate, 1 - rate), (1 - rate, -rate))
+    )
+    return float(np.logaddexp(one, zero).sum(dtype=np.float64))

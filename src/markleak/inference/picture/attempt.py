@@ -12,7 +12,7 @@ from markleak.grid import Grid
 from markleak.inference.picture.fit import Fit, TileFit, refine_fit, start_fit
 from markleak.inference.picture.host import first_host
 from markleak.inference.picture.schemes import Told, systems
-from markleak.inference.picture.start import signs_along_mean, signs_along_variance
+from markleak.inference.picture.start import first_signs, levelled
 from markleak.inference.picture.summary import DECISIVE, Summary, fit_summary
 from markleak.inference.picture.tile import Tile
 
@@ -77,9 +77,11 @@ def attempt(
     if told.scheme == "constant":
         signs, signs_known = [np.ones(each[0].counts, np.float32) for each in hosts], True
     elif signs is None:
-        signs = (signs_along_mean if told.scheme == "on-off" else signs_along_variance)(hosts)
+        signs = first_signs(hosts, on_off=told.scheme == "on-off")
     starts = zip(hosts, signs, tiles, strict=True)
-    fit = start_fit([TileFit(h, s, signs_known, tile.origin) for h, s, tile in starts], told)
+    fit = start_fit(
+        [TileFit(levelled(h, s), s, signs_known, tile.origin) for h, s, tile in starts], told
+    )
     fit = refine_fit(fit, told, _TRIAL_ROUNDS)
     trial = Attempt(grid, told, fit, fit_summary(fit), search_cost)
     promising = trial.shows_swing or (told.scheme != "auto" and trial.evidence.pattern > 0)

@@ -26,7 +26,7 @@ def find_channel(found: Attempt, found_in: str, others: Mapping[str, Sequence[Ti
     sums = [found.summary.sums if v == found_in else _sums(others[v], found) for v in VIEWS]
     normals = np.array([each.normal[0] for each in sums])
     targets = np.array([each.target[0] for each in sums])
-    deviations = [moment_sd(stencil, each, part) for each in sums]
+    deviations = [moment_sd(stencil, each, (1 - part, part)) for each in sums]
 
     def system(mix: np.ndarray, deviation: float) -> System:
         prior = MarkPrior(0, deviation * part, deviation * (1 - part))

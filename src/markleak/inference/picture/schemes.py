@@ -51,11 +51,12 @@ def systems(stencil: Stencil, sums: Sums, prior: MarkPrior) -> list[System]:
 def read_scheme(stencil: Stencil, sums: Sums, told: Told, *, may_flip: bool = True) -> Reading:
     """Fit centre and swing freely, and see which tie between them holds."""
     if told.scheme == "constant":
-        rough = MarkPrior(0, 0, moment_sd(stencil, sums, 0))
+        rough = MarkPrior(0, 0, moment_sd(stencil, sums, (1, 0)))
         centres = [system.mark.centre for system in systems(stencil, sums, rough)]
         scale = _refined_sd(stencil, centres, sums.normal[:, 0], rough.centre_sd)
         return Reading("constant", MarkPrior(0, 0, told.key_sd or scale))
-    rough_sd = max(moment_sd(stencil, sums, 0), moment_sd(stencil, sums, 1))
+    # The last two see the ones alone and the zeros alone, either of which may be rare.
+    rough_sd = max(moment_sd(stencil, sums, each) for each in ((1, 0), (0, 1), (1, 1), (1, -1)))
     free = [system.mark for system in systems(stencil, sums, MarkPrior(0, rough_sd, rough_sd))]
     swing_sd = _refined_sd(stencil, [mark.swing for mark in free], sums.normal[:, 2], rough_sd)
     # A codec leaves stripes in the centre, which must not pass for a second pattern.
@@ -76,7 +77,7 @@ def read_scheme(stencil: Stencil, sums: Sums, told: Told, *, may_flip: bool = Tr
             # The bits are still poor, so the centre has to lead the swing.
             stray = min(stray, _MOST_STRAY * _energy(stencil, sums, centres))
         tied = systems(stencil, sums, MarkPrior(tie, rough_sd, stray**0.5))
-        normal = sums.normal[:, 0] + sums.normal[:, 2]
+        normal = sums.along(stencil, (tie, 1))[0]
         swing_sd = _refined_sd(stencil, [each.mark.swing for each in tied], normal, rough_sd)
         reading = Reading("on-off", MarkPrior(1, swing_sd, stray**0.5), flip=tie < 0)
     if told.key_sd is None:
@@ -85,12 +86,13 @@ def read_scheme(stencil: Stencil, sums: Sums, told: Told, *, may_flip: bool = Tr
     return replace(reading, prior=replace(reading.prior, swing_sd=swing_sd))
 
 
-def moment_sd(stencil: Stencil, sums: Sums, part: int) -> float:
+def moment_sd(stencil: Stencil, sums: Sums, shares: tuple[float, float]) -> float:
     """A white pattern's deviation, from  E|b|² = tr N + sd²·|N|².  Never below the noise."""
-    # Unsure bits leave almost nothing in the swing's own matrix, and that must not blow up.
-    normal = 0.9 * sums.normal[:, 2 * part] + 0.1 * sums.normal[:, 0]
+    normal, target = sums.along(stencil, shares)
+    # Unsure or unmixed bits leave almost nothing in some matrices, and that must not blow up.
+    normal = 0.95 * normal + 0.05 * sums.normal[:, 0]
     trace, square = float(np.sum(normal @ stencil.identity)), float(np.sum(normal**2))
-    excess = float(np.sum(sums.target[:, part] ** 2)) - trace
+    excess = float(np.sum(target**2)) - trace
     return float(np.sqrt(max(excess, 0.1 * trace) / square)) if square > 0 else 1.0
 
 

@@ -6,6 +6,8 @@ from functools import cached_property
 from math import log, prod
 from operator import attrgetter
 
+import numpy as np
+
 from markleak.arrays import Floats
 from markleak.grid import Grid, Shape
 from markleak.inference.picture.alignment import aligned_offset
@@ -20,6 +22,8 @@ USUAL_BLOCK = (8, 8)
 FEWEST_BLOCKS = 8
 _ORIGIN = (0, 0)
 _MOST_SHIFTS = 3
+# Where the mean expected sign is larger than this, the bits show the key's edges.
+_SURE = 0.85
 # With this much log10 evidence, less likely grids are not tried.
 _BEYOND_DOUBT = 100.0
 _rank = attrgetter("rank")
@@ -99,11 +103,11 @@ class Search:
         return found
 
     def _better_offset(self, found: Attempt) -> Shape:
-        if found.fit.reading.scheme == "on-off" and found.evidence.verdict != "none":
-            swing = found.fit.marks[0].mean(found.fit.rate) / (2 * found.fit.rate)
-            near = found.evidence.message > _BEYOND_DOUBT
-            return aligned_offset(self._views, found.grid, swing, near=near)
-        return fitted_offset(found.fit, found.grid) if found.shows_swing else found.grid.offset
+        fit = found.fit
+        sureness = np.mean(np.concatenate([np.abs(tile.signs).ravel() for tile in fit.tiles]))
+        if fit.reading.scheme == "on-off" and sureness < _SURE and found.evidence.verdict != "none":
+            return aligned_offset(self._views, found.grid, fit.marks[0].mean(fit.rate), fit.rate)
+        return fitted_offset(fit, found.grid) if found.shows_swing else found.grid.offset
 
     @property
     def _may_move(self) -> bool:

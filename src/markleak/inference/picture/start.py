@@ -1,6 +1,7 @@
 """First guesses at the bits, from the first and second moments of the whitened blocks."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
@@ -8,17 +9,21 @@ from scipy import linalg
 from markleak.arrays import Floats
 from markleak.inference.picture.host import Host
 
-
-def signs_along_mean(tiles: Sequence[Sequence[Host]]) -> list[Floats]:
-    """An on-off mark switches along the mean block, which even a weak mark shifts."""
-    centred, _, mean = _centred(tiles)
-    return _by_tile(np.sign(centred @ mean), tiles)
+_FEWEST_IN_STATE = 4
+# Splitting one Gaussian gives 2.7.
+_PLAIN_GAP = 4.0
 
 
-def signs_along_variance(tiles: Sequence[Sequence[Host]]) -> list[Floats]:
-    """Any other mark shows only as the direction of greatest variance."""
-    centred, clarity, _ = _centred(tiles)
-    return _by_tile(np.sign(centred @ leading_direction(centred * clarity)), tiles)
+def first_signs(tiles: Sequence[Sequence[Host]], *, on_off: bool) -> list[Floats]:
+    """An on-off mark switches along the mean block, which even a weak mark shifts.
+
+    Any other shows only as the direction of greatest variance.
+    """
+    centred, clarity, mean = _centred(tiles)
+    signs, gap = _two_means(centred @ (mean if on_off else leading_direction(centred * clarity)))
+    # A strong mark makes its own blocks look unclear, which hides it if they are few.
+    unweighted, unweighted_gap = _two_means(centred @ leading_direction(centred))
+    return _by_tile(unweighted if unweighted_gap > max(gap, _PLAIN_GAP) else signs, tiles)
 
 
 def leading_direction(rows: Floats) -> Floats:
@@ -27,6 +32,33 @@ def leading_direction(rows: Floats) -> Floats:
     gram = rows @ rows.T if wide else rows.T @ rows
     vector: Floats = linalg.eigh(gram, subset_by_index=(len(gram) - 1,) * 2)[1][:, 0]
     return vector @ rows if wide else vector
+
+
+def levelled(hosts: Sequence[Host], signs: Floats) -> tuple[Host, ...]:
+    """The hosts with no block clearer than is usual for the less clear of the two states.
+
+    Until a strong mark is taken out it passes for noise, and its blocks would hardly count.
+    """
+    levelled = []
+    for host in hosts:
+        clarity = host.weights.mean(axis=1)
+        states = (clarity[(side * signs.ravel() > 0) & (clarity > 0)] for side in (1, -1))
+        usual = [np.quantile(each, 0.75) for each in states if len(each) >= _FEWEST_IN_STATE]
+        scale = np.minimum(1, min(usual, default=np.inf) / (clarity + 1e-30), dtype=np.float32)
+        levelled.append(replace(host, weights=host.weights * scale[:, None]))
+    return tuple(levelled)
+
+
+def _two_means(values: Floats) -> tuple[Floats, float]:
+    """The split with the least variance inside it, and its means' distance in those deviations."""
+    values = values - values.mean()
+    ordered, below = np.sort(values), np.arange(1, len(values))
+    sizes = below * (len(values) - below)
+    between = ordered.cumsum(dtype=np.float64)[:-1] ** 2 / sizes
+    best = between.argmax()
+    within = max(float(values.var() - between[best]), 1e-12)
+    gap = len(values) * np.sqrt(between[best] / sizes[best] / within)
+    return np.where(values > ordered[best], 1.0, -1.0), float(gap)
 
 
 def _centred(tiles: Sequence[Sequence[Host]]) -> tuple[Floats, Floats, Floats]:

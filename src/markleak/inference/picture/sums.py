@@ -48,6 +48,17 @@ class Sums:
             return 0.5
         return (self.ones + 1) / (self.blocks + 2)
 
+    def along(self, stencil: Stencil, shares: tuple[float, float]) -> tuple[Floats, Floats]:
+        """Each plane's normal matrix and target, where (centre, swing) is `shares` × a pattern."""
+        centre, swing = shares
+        normal = [
+            centre**2 * centres
+            + centre * swing * (mixed + stencil.transposed(mixed))
+            + swing**2 * swings
+            for centres, mixed, swings in self.normal
+        ]
+        return np.array(normal), np.array(shares) @ self.target
+
     def discounted(self, stencil: Stencil, marks: Sequence[Mark], factors: Floats) -> "Sums":
         """The sums with their information on centre and on swing divided by `factors`.
 

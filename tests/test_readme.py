@@ -1,0 +1,58 @@
+"""The examples in the documentation run, and its links lead somewhere."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+from PIL import Image
+
+import markleak
+from markleak.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page, language):
+    found = re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+    assert found
+    return "\n".join(found)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+@pytest.mark.filterwarnings("ignore::markleak.MarkleakWarning")
+def test_the_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile(examples(ROOT / page, "python"), page, "exec"), {})
+
+
+def test_the_readme_s_commands_run(camera, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Image.fromarray(camera[:192, 128:320]).save("photo.png")
+    outputs = {}
+    for line in filter(None, examples(ROOT / "README.md", "sh").splitlines()):
+        program, *words = shlex.split(line)
+        result = CliRunner().invoke(main, words)
+        assert (program, result.exit_code) == ("markleak", 0), result.output
+        outputs[words[0]] = result.output
+    assert "Studio 7" in outputs["attack"]
+    assert "Studio 7" in outputs["decode"]
+    assert all(Path(each).exists() for each in ("attack.html", "restored.png", "audit/report.html"))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files_and_headings(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_every_public_name_exists_and_is_documented():
+    text = (ROOT / "docs/python.md").read_text("utf-8")
+    assert [name for name in markleak.__all__ if name not in text] == []
+    assert all(getattr(markleak, name).__doc__ for name in markleak.__all__)
