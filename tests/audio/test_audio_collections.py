@@ -7,7 +7,7 @@ from sound_samples import music, pcm, saved
 
 import markleak
 from markleak import InputError, MarkleakWarning
-from markleak.api import excerpts
+from markleak.api.recordings import excerpts
 
 
 @pytest.fixture(scope="module")

@@ -11,9 +11,7 @@ import pytest
 from distributed import Client, KilledWorker, LocalCluster
 
 import markleak
-from markleak.api import cluster as connecting
-from markleak.api import remote
-from markleak.api.cluster import connect, executor_for
+from markleak.api.cluster import connect, connecting, executor_for, remote
 from markleak.errors import InputError, MarkleakError
 
 

@@ -13,9 +13,8 @@ import pytest
 from cluster_samples import Logged, first_as_list, readings
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from markleak.api import keeping, streaming
-from markleak.api.executor import Local
-from markleak.api.streaming import divided, threaded
+from markleak.api.executor import Local, cores, keeping
+from markleak.api.executor.cores import divided, threaded
 from markleak.errors import OutputError
 
 MEBIBYTE = 2**17  # In float64 samples.
@@ -23,7 +22,7 @@ MEBIBYTE = 2**17  # In float64 samples.
 
 @pytest.fixture(autouse=True)
 def _two_cores(monkeypatch):
-    monkeypatch.setattr(streaming, "usable_cores", lambda: 2)
+    monkeypatch.setattr(cores, "usable_cores", lambda: 2)
 
 
 @pytest.fixture

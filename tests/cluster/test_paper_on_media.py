@@ -6,7 +6,8 @@ import soundfile
 from cluster_samples import by_paper, marked_alike, saved, scene, sound, write_video
 
 import markleak
-from markleak.api import keeping, paper_blocks
+from markleak.api import paper_blocks
+from markleak.api.executor import keeping
 from markleak.errors import InputError, MarkleakWarning
 from markleak.estimate import Evidence
 from markleak.media.ndarrays import NpySource

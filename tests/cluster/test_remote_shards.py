@@ -21,9 +21,8 @@ from cluster_samples import (
 )
 from PIL import Image
 
-from markleak.api import remote
-from markleak.api.cluster import executor_for
-from markleak.api.parcels import Outcome, Parcel, perform
+from markleak.api.cluster import executor_for, remote
+from markleak.api.cluster.parcels import Outcome, Parcel, perform
 from markleak.errors import InputError, MarkleakWarning, OutputError
 from markleak.media import open_source
 

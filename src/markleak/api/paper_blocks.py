@@ -7,8 +7,8 @@ from itertools import islice, pairwise, repeat, zip_longest
 
 import numpy as np
 
+from markleak.api.executor.streaming import Reader
 from markleak.api.holding import naming
-from markleak.api.streaming import Reader
 from markleak.arrays import Array, Floats
 from markleak.errors import InputError
 from markleak.estimate import Estimate

@@ -10,8 +10,9 @@ from operator import attrgetter
 import numpy as np
 
 from markleak.api.executor import Executor, Local
+from markleak.api.executor.cores import divided
+from markleak.api.executor.streaming import Reader
 from markleak.api.paper_blocks import Rows, row_readers
-from markleak.api.streaming import Reader, divided
 from markleak.arrays import Array, Bits, Seed
 from markleak.errors import InputError, MarkleakWarning
 from markleak.estimate import Estimate

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from markleak.api.streaming import usable_cores
+from markleak.api.executor.cores import usable_cores
 from markleak.arrays import Seed
 from markleak.errors import InputError
 from markleak.experiments.audit import plan, record

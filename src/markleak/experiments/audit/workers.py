@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import cloudpickle
 
-from markleak.api.streaming import one_core
+from markleak.api.executor.cores import one_core
 from markleak.errors import InputError, MarkleakError, MarkleakWarning
 from markleak.experiments.audit.cases import run_case
 from markleak.experiments.audit.own_marker import OwnMarker
@@ -22,7 +22,7 @@ from markleak.experiments.audit.plan import Case, Study
 from markleak.experiments.audit.rows import Row
 
 if TYPE_CHECKING:
-    from markleak.api.remote import Remote
+    from markleak.api.cluster.remote import Remote
 
 Runner: TypeAlias = Callable[[Sequence[Case]], Iterator[tuple[Case, list[Row]]]]
 """Yields each case with its rows, in any order."""
@@ -58,7 +58,7 @@ def on_cluster(study: Study, client_or_address: object) -> Iterator[Runner]:
     from markleak.api.cluster import connect
 
     with connect(client_or_address) as client:
-        from markleak.api.remote import Remote
+        from markleak.api.cluster.remote import Remote
 
         with closing(Remote(client)) as remote:
             yield partial(_on_cluster, remote, _sent(study, remote.run))

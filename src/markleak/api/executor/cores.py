@@ -1,4 +1,4 @@
-"""Shards that are read from their files on demand, on this machine's cores."""
+"""Sharing work among this machine's cores."""
 
 import os
 import threading
@@ -7,23 +7,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
-from dataclasses import dataclass
-from functools import reduce
 from itertools import pairwise
-from operator import add
-from typing import TypeAlias, TypeVar
+from typing import TypeVar
 
-from markleak.progress import Progress, silent
-from markleak.shards import Piece, Result, Shards, Sum, Viewed
+from markleak.shards import Result
 from markleak.threads import one_thread
 
 Item = TypeVar("Item")
-
-Reader: TypeAlias = Callable[[], Iterator[Piece]]
-"""Decodes one file, and yields its pieces one at a time."""
-
-READING = "Reading files"
-_PARTS = "Reading parts of the file"
 
 # Each thread holds one piece and its working arrays, so this also bounds memory.
 _MOST_THREADS = 8
@@ -106,29 +96,3 @@ def divided(items: Sequence[Item], most: int) -> list[Sequence[Item]]:
     """At most that many runs, in order and nearly equal in length."""
     count = max(1, min(len(items), most))
     return [items[a:b] for a, b in pairwise(len(items) * i // count for i in range(count + 1))]
-
-
-def pieces_of(readers: Sequence[Reader[Piece]], progress: Progress = silent) -> Iterator[Piece]:
-    for done, read in enumerate(readers):
-        for count, piece in enumerate(read()):
-            # One long film would otherwise stand at "0 of 1" for minutes.
-            progress(*((READING, done, len(readers)) if readers[1:2] else (_PARTS, count, None)))
-            yield piece
-    progress(READING, len(readers), len(readers))
-
-
-@dataclass(frozen=True)
-class Streamed(Shards[Piece]):
-    """Decodes every file once for each call, and keeps nothing."""
-
-    readers: Sequence[Reader[Piece]]
-    progress: Progress = silent
-
-    def gather(self, work: Callable[[Piece], Result]) -> list[Result]:
-        return list(threaded(work, pieces_of(self.readers, self.progress)))
-
-    def total(self, work: Callable[[Piece], Sum]) -> Sum:
-        return reduce(add, threaded(work, pieces_of(self.readers, self.progress)))
-
-    def derive(self, prepare: Callable[[Piece], Result]) -> Shards[Result]:
-        return Viewed(self, prepare)

@@ -12,9 +12,9 @@ from typing import Any
 import cloudpickle
 from distributed import Future, get_worker
 
-from markleak.api.allocator import reusing_memory
-from markleak.api.keeping import taken_apart
-from markleak.api.streaming import SharedSetting, one_core
+from markleak.api.cluster.allocator import reusing_memory
+from markleak.api.executor.cores import SharedSetting, one_core
+from markleak.api.executor.keeping import taken_apart
 from markleak.errors import InputError, MarkleakError, MarkleakWarning
 
 _heard: ContextVar[list[Warning]] = ContextVar("heard")

@@ -12,7 +12,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from markleak.api.streaming import threaded
+from markleak.api.executor.cores import threaded
 from markleak.errors import OutputError
 from markleak.shards import Piece, Result, Shards, Sum
 

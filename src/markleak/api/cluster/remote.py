@@ -18,9 +18,10 @@ from weakref import WeakSet
 
 from distributed import Future
 
-from markleak.api.keeping import itself
-from markleak.api.parcels import Outcome, Parcel, perform, receipt
-from markleak.api.streaming import READING, Reader, ahead, divided, pieces_of
+from markleak.api.cluster.parcels import Outcome, Parcel, perform, receipt
+from markleak.api.executor.cores import ahead, divided
+from markleak.api.executor.keeping import itself
+from markleak.api.executor.streaming import READING, Reader, pieces_of
 from markleak.errors import MarkleakError
 from markleak.media.ndarrays import ArraySource
 from markleak.progress import Progress, silent

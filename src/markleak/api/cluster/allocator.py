@@ -10,7 +10,7 @@ import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from markleak.api.streaming import SharedSetting
+from markleak.api.executor.cores import SharedSetting
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # From malloc.h.
 _DASK_S = {_TRIM_THRESHOLD: 2**16, _MMAP_THRESHOLD: 2**17}

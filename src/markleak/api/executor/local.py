@@ -1,11 +1,11 @@
-"""Where an attack's work runs: here, or on a cluster."""
+"""What an attack asks of an executor, and the one for this machine."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from markleak.api.keeping import Kept
-from markleak.api.streaming import Reader, Streamed, pieces_of
+from markleak.api.executor.keeping import Kept
+from markleak.api.executor.streaming import Reader, Streamed, pieces_of
 from markleak.progress import Progress, silent
 from markleak.shards import Piece, Result, Shards
 

@@ -1,4 +1,4 @@
-"""Reaching a Dask cluster. Dask is imported only once a caller has asked for one."""
+"""Reaching a cluster, checking that it can do the work, and explaining how it failed."""
 
 import asyncio
 import logging
@@ -26,7 +26,7 @@ def executor_for(client_or_address: object, progress: Progress = silent) -> Iter
         yield Local(progress)
         return
     with connect(client_or_address) as client:
-        from markleak.api.remote import Remote
+        from markleak.api.cluster.remote import Remote
 
         with closing(Remote(client, progress)) as remote:
             yield remote

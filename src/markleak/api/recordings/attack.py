@@ -1,4 +1,4 @@
-"""The adaptive attack on recordings: a search on a bounded pilot, then a pass over the rest."""
+"""Search, pool and conclude."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -6,10 +6,16 @@ from functools import partial
 
 import numpy as np
 
-from markleak.api.excerpts import Recording, facts_of, read_pieces, read_pilot
 from markleak.api.executor import Executor
 from markleak.api.options import Given
-from markleak.api.playlist import check_message, file_spans, find_originals, pair_up, search_space
+from markleak.api.recordings.excerpts import Recording, facts_of, read_pieces, read_pilot
+from markleak.api.recordings.playlist import (
+    check_message,
+    file_spans,
+    find_originals,
+    pair_up,
+    search_space,
+)
 from markleak.arrays import Floats
 from markleak.estimate import Estimate, Evidence, FileSpan
 from markleak.inference.audio.fit import Tuning

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from markleak.api.excerpts import Facts, Recording
 from markleak.api.options import Given
+from markleak.api.recordings.excerpts import Facts, Recording
 from markleak.arrays import Bits
 from markleak.channels import channel_names
 from markleak.errors import InputError, MarkleakWarning
