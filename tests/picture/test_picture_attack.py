@@ -83,6 +83,30 @@ def test_the_smallest_block_of_a_tiled_pattern_is_reported():
     assert markleak.attack(marked).block == (6, 6)
 
 
+@pytest.mark.parametrize("block", [(8, 16), (16, 16), (12, 12)])
+@pytest.mark.parametrize("cropped", [False, True])
+def test_a_constant_tile_with_an_unmarked_margin_is_no_message(block, cropped):
+    marked, _ = markleak.embed(photograph(237)[:203], dwr=24, block=block, scheme="constant", rng=0)
+    estimate = markleak.attack(marked[3:, 5:] if cropped else marked)
+    assert (estimate.verdict, estimate.scheme, estimate.block) == ("pattern", "constant", block)
+
+
+def test_a_short_message_that_repeats_in_every_row_is_still_read_in_its_own_blocks():
+    bits = np.tile([1, 0, 0, 1], 24 * 6)
+    marked, secret = markleak.embed(photograph(), dwr=24, bits=bits, rng=0)
+    estimate = markleak.attack(marked)
+    assert (estimate.verdict, estimate.block) == ("message", (8, 8))
+    assert markleak.score(estimate, secret).key_correlation > 0.98
+
+
+@pytest.mark.parametrize("level", [1, 254, 255])
+def test_a_flat_background_at_or_next_to_the_end_of_the_range(level):
+    host = photograph(256)
+    host[:128] = level
+    marked, secret = markleak.embed(host, rng=0)
+    assert markleak.score(markleak.attack(marked, block=8), secret).key_error < 0.1
+
+
 def test_a_given_offset_may_skip_a_wide_margin():
     marked, secret = markleak.embed(photograph(), dwr=26, rng=0)
     estimate = markleak.attack(np.pad(marked, ((21, 0), (10, 0))), block=8, offset=(21, 10))
@@ -199,6 +223,7 @@ def test_the_paper_s_methods_get_the_search_too(method):
         ({"block": 64}, "smaller than one block"),
         ({"block": 24}, "too few blocks"),
         ({"block": 8, "offset": 40}, "offset 40,40"),
+        ({"block": 1}, "one sample"),
         ({"block": "8x"}, "not usable"),
         ({"known_bits": [0, 1] * 9}, "18 known bits do not fit"),
         ({"known_bits": [2] * 36}, "only 0 and 1"),

@@ -1,6 +1,7 @@
 """The attack on media."""
 
 from collections.abc import Iterable, Sequence
+from math import prod
 from typing import Literal
 
 from numpy.typing import ArrayLike
@@ -110,6 +111,8 @@ def attack(
     )
     if given.block:
         check_block(given.block, method)
+        if prod(given.block) < 2:
+            raise InputError("a block of one sample cannot hold a pattern: choose a larger block")
 
     if sound:
         from markleak.api.recordings import attack_recordings as attack_adaptively

@@ -20,6 +20,7 @@ _NOISE_SCALES = np.array([0.6, 0.8, 1.0, 1.3], np.float32)[:, None, None]
 _NARROW = np.array([0.005, 0.1], np.float32)[:, None]
 _WIDE = np.array([0.0, 0.15, 0.4, 0.7, 1.0, 1.5], np.float32)[:, None]
 _OUTLIERS = 0.02
+_WIDE_ENOUGH = 8
 
 # Clipping changes how a constant mark looks, so only blocks that are clipped alike are compared.
 _CLEAR, _BURNT_HIGH, _BURNT_LOW, _PARTLY_CLIPPED = _STRATA = range(4)
@@ -81,6 +82,9 @@ def amplitudes(
     """`fitted` is the number of the marks' unknowns that this tile has paid for."""
     model = sign_model(hosts, marks, signs)
     seen = model.energy > 1e-6
+    if min(seen.shape) >= _WIDE_ENOUGH:
+        # An embedder leaves a margin unmarked, and blocks that reach into it would look switched.
+        seen[[0, -1]] = seen[:, [0, -1]] = False
     energy = model.energy[seen]
     # Fitting adds about one unit of energy for each unknown, which lines up with the signs even
     # in pure noise. Taking it out leaves each block judged by a swing fitted to the others.

@@ -6,9 +6,10 @@ There the host is known, so each sample that the mark pushed inwards shows the k
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 
 from markleak.arrays import Array, Floats
-from markleak.grid import Grid
+from markleak.grid import Grid, Shape
 from markleak.inference.picture.tile import Plane
 
 _LEAST_CLIPPED = 0.2
@@ -50,8 +51,17 @@ def find_burnt(plane: Plane, grid: Grid) -> Burnt | None:
     repeated = ~blank & (np.abs(errors).max(axis=1) < _DEEPEST)
     most = copies[kinds[repeated]].max(initial=0)
     marked = repeated & (copies[kinds] >= max(_LEAST_COPIES, most / 8, blank.sum() / 20))
+    # A flat host just short of the end gives copies too, at another level, but no blank blocks.
+    counts = grid.counts(plane.samples.shape)
+    flat = np.ptp(grid.rows(plane.samples), axis=1) == 0
+    at_end = np.isin(np.arange(len(flat)), blocks[blank])
+    marked &= (_near(at_end, counts) & ~_near(flat & ~at_end, counts))[blocks]
     # Among marked blocks, a blank one shows that nothing was added. Where none is marked, the
     # scene may have lain far beyond the range, and a blank block shows nothing at all.
     shown = np.where(blank[:, None], marked.any(), ~clipped)
     chosen = marked | blank
     return Burnt(blocks[chosen], errors[chosen], shown[chosen]) if chosen.any() else None
+
+
+def _near(flags: Array, counts: Shape) -> Array:
+    return np.asarray(maximum_filter(flags.reshape(counts), size=5).ravel())

@@ -16,13 +16,14 @@ from markleak.inference.picture.switching import broadband_part
 
 # Fitting the pattern buys one nat for each unknown in noise, and more in a heavy-tailed host.
 _NATS_PER_UNKNOWN = 2.0
-# Long edges and regular textures tie the two parts together by up to this correlation.
-_HOST_CORRELATION = 0.05
+# Long edges and regular textures tie the two parts together by up to this correlation, and a codec's
+# block edges by far more.
+_SYMMETRIC, _LOPSIDED = 0.05, 0.5
 
 
 @dataclass(frozen=True)
 class Coherence:
-    """How many more blocks agree in the two parts' signs than disagree, out of how many."""
+    """By how many blocks the two parts' signs agree more than a host's would, out of how many."""
 
     agreement: float
     blocks: float
@@ -31,11 +32,13 @@ class Coherence:
         return Coherence(self.agreement + other.agreement, self.blocks + other.blocks)
 
     def log_odds(self, unknowns: int, redundancy: float) -> float:
-        excess = max(0.0, self.agreement - _HOST_CORRELATION * self.blocks)
+        excess = max(0.0, self.agreement)
         return excess**2 / (2 * max(self.blocks, 1) * redundancy) - _NATS_PER_UNKNOWN * unknowns
 
 
-def tile_coherence(scores: Sequence[Floats], marks: Sequence[Mark]) -> Coherence:
+def tile_coherence(
+    scores: Sequence[Floats], marks: Sequence[Mark], *, symmetric: bool
+) -> Coherence:
     """`scores` holds each plane's blocks, as (n, height, width)."""
     amplitudes = np.zeros((len(scores[0]), 2), np.float32)
     for blocks, mark in zip(scores, marks, strict=True):
@@ -43,4 +46,5 @@ def tile_coherence(scores: Sequence[Floats], marks: Sequence[Mark]) -> Coherence
         parts = np.array([swing + swing[::-1], swing - swing[::-1]], np.float32)
         amplitudes += blocks.reshape(len(blocks), -1) @ parts.T
     votes = np.sign(amplitudes).prod(axis=1)
-    return Coherence(float(votes.sum()), float(np.abs(votes).sum()))
+    count = float(np.abs(votes).sum())
+    return Coherence(float(votes.sum()) - (_SYMMETRIC if symmetric else _LOPSIDED) * count, count)

@@ -104,8 +104,9 @@ def _with_marks(tiles: Sequence[TileFit], marks: Sequence[Mark], told: Told) -> 
     stencil = tiles[0].hosts[0].stencil
     sums: Sums = reduce(add, (tile_sums(tile.hosts, tile.signs, marks, _DAMPING) for tile in tiles))
     reading = read_scheme(stencil, sums, told, may_flip=not tiles[0].signs_known)
+    sums = reading.adjusted(stencil, sums)
     if reading.flip:
-        sums, tiles = sums.flipped(), [replace(tile, signs=-tile.signs) for tile in tiles]
+        tiles = [replace(tile, signs=-tile.signs) for tile in tiles]
     solved = systems(stencil, sums, reading.prior)
     return Fit(tuple(tiles), tuple(system.mark for system in solved), reading, sums.rate)
 

@@ -85,7 +85,8 @@ def pool(shards: Shards[Piece], state: State) -> tuple[State, Runs]:
         pooled = shards.total(partial(_pooled, state.grid.block, *fitted))
         summary = pooled.summary
         reading = read_scheme(stencil, summary.sums, state.told, may_flip=False)
-        marks = tuple(each.mark for each in systems(stencil, summary.sums, reading.prior))
+        solved = systems(stencil, reading.adjusted(stencil, summary.sums), reading.prior)
+        marks = tuple(system.mark for system in solved)
         noise = len(marks) * stencil.size / np.sqrt(max(summary.information, 1e-12))
         moved = distance(state.marks, marks)
         change = moved / max(distance(marks, None), noise)

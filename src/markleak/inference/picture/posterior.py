@@ -14,8 +14,8 @@ from markleak.inference.picture.system import MOST_FOR_COVARIANCE, System
 from markleak.words import Scheme
 
 # The weights are estimates, and the errors are not quite independent. On photographs the key's
-# squared errors come out this much larger than the model says.
-_OVERDISPERSION = 1.2
+# squared errors come out this much larger than the model says, and more so if the host was a JPEG.
+_OVERDISPERSION, _AFTER_A_CODEC = 1.2, 2.0
 # However much data there is, the model is not right to better than this share of the key.
 _MODEL_ERROR = 0.004
 # Nats for on-off against constant, where the verdict leaves the choice open.
@@ -41,13 +41,14 @@ def key_posterior(
         switches = summary.keyed is None and summary.varies_along_mean > _LEANS
         told = replace(told, scheme="on-off" if switches else "constant")
     reading = read_scheme(stencil, summary.sums, told, may_flip=summary.keyed is None)
-    sums, prior = summary.sums.flipped() if reading.flip else summary.sums, reading.prior
+    sums, prior = reading.adjusted(stencil, summary.sums), reading.prior
     if prior.swing_sd and stencil.size <= MOST_FOR_COVARIANCE / 4:
         prior = replace(prior, centre_sd=max(prior.centre_sd, HOST_PATTERN_SD))
     # In a still scene the centre is seen only once, but fresh bits show the swing in every frame.
     repeats = np.array([summary.redundancy.of_centre, summary.redundancy.of_swing])
     marks = [system.mark for system in systems(stencil, sums, prior)]
-    sums = sums.discounted(stencil, marks, _OVERDISPERSION * repeats)
+    inflation = _AFTER_A_CODEC if summary.switching.coded else _OVERDISPERSION
+    sums = sums.discounted(stencil, marks, inflation * repeats)
 
     ones, zeros = KEY_SHARES[reading.scheme]
     solved = systems(stencil, sums, prior)

@@ -37,11 +37,28 @@ class Told:
 
 @dataclass(frozen=True)
 class Reading:
-    """A scheme, with the prior that goes with it. If `flip`, it needs every bit inverted."""
+    """A scheme, with the prior that goes with it.
+
+    Attributes
+    ----------
+    flip
+        It needs every bit inverted.
+    misled
+        The swing is far larger than the mean block allows, so it has followed the host.
+    """
 
     scheme: Scheme
     prior: MarkPrior
     flip: bool = False
+    misled: bool = False
+
+    def adjusted(self, stencil: Stencil, sums: Sums) -> Sums:
+        """The sums as this reading takes them."""
+        sums = sums.flipped() if self.flip else sums
+        if not self.misled:
+            return sums
+        absent = [Mark.absent(stencil.size)] * len(sums.target)
+        return sums.discounted(stencil, absent, np.array([1.0, 100.0]))
 
 
 def systems(stencil: Stencil, sums: Sums, prior: MarkPrior) -> list[System]:
@@ -73,13 +90,15 @@ def read_scheme(stencil: Stencil, sums: Sums, told: Told, *, may_flip: bool = Tr
     elif tie == 0:
         reading = Reading("antipodal", MarkPrior(0, swing_sd, stray**0.5))
     else:
+        swings = [mark.swing for mark in free]
+        misled = not holds and _energy(stencil, sums, swings) > 3 * _energy(stencil, sums, centres)
         if not holds:
             # The bits are still poor, so the centre has to lead the swing.
             stray = min(stray, _MOST_STRAY * _energy(stencil, sums, centres))
         tied = systems(stencil, sums, MarkPrior(tie, rough_sd, stray**0.5))
         normal = sums.along(stencil, (tie, 1))[0]
         swing_sd = _refined_sd(stencil, [each.mark.swing for each in tied], normal, rough_sd)
-        reading = Reading("on-off", MarkPrior(1, swing_sd, stray**0.5), flip=tie < 0)
+        reading = Reading("on-off", MarkPrior(1, swing_sd, stray**0.5), tie < 0, misled)
     if told.key_sd is None:
         return reading
     swing_sd = told.key_sd / float(np.hypot(*KEY_SHARES[reading.scheme][0]))

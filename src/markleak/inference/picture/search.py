@@ -68,7 +68,7 @@ class Search:
         if not any(each.shows_swing or each.evidence.pattern > _BEYOND_DOUBT for each in attempts):
             attempts = try_out(next(likely, []))
         if found := [each for each in attempts if each.evidence.verdict != "none"]:
-            return max(found, key=_rank)
+            return max((each for each in found if not _is_part(each, found)), key=_rank)
         return tried[self.block or self.usual] or max(attempts, key=_rank, default=None)
 
     def _with_block(self, block: Shape) -> Attempt | None:
@@ -133,3 +133,13 @@ class Search:
     @cached_property
     def _views(self) -> list[Whitened]:
         return whiten(self.tiles)
+
+
+def _is_part(part: Attempt, attempts: Sequence[Attempt]) -> bool:
+    """The parts of a constant pattern on another grid take turns, and so pass for two patterns."""
+    return part.fit.reading.scheme == "two-pattern" and any(
+        np.mod(part.grid.block, whole.grid.block).any()
+        and not whole.switches
+        and whole.evidence.pattern > _BEYOND_DOUBT
+        for whole in attempts
+    )

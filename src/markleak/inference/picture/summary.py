@@ -15,6 +15,7 @@ from markleak.inference.picture.redundancy import Redundancy, tile_redundancy
 from markleak.inference.picture.repetition import Repetition, tile_repetition
 from markleak.inference.picture.sums import Sums, tile_sums
 from markleak.inference.picture.switching import Switching, tile_switching
+from markleak.inference.picture.variance import CODEC_PERIOD
 
 DECISIVE = Evidence.DECISIVE * np.log(10)
 # A narrowband swing is believed only if it is this plain, in nats for each block.
@@ -107,11 +108,19 @@ def tile_summary(tile: TileFit, marks: Sequence[Mark], rate: float, fitted_to: f
     return Summary(
         tile_sums(tile.hosts, tile.signs, marks),
         tile_repetition(tile.hosts, scores),
-        tile_coherence(scores, marks),
+        tile_coherence(scores, marks, symmetric=_symmetric(tile)),
         tile_switching(tile.hosts, marks, tile.signs, rate, share),
         tile_redundancy(tile.hosts, marks, tile.signs, tile.origin),
         keyed,
         information,
+    )
+
+
+def _symmetric(tile: TileFit) -> bool:
+    """A codec's block edges make a host lopsided, unless they are known to lie on the grid's."""
+    aligned = not np.mod([*tile.origin, *tile.hosts[0].stencil.block], CODEC_PERIOD).any()
+    return all(
+        not host.coded or (aligned and host.plane.jpeg_steps is not None) for host in tile.hosts
     )
 
 
