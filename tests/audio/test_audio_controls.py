@@ -119,3 +119,12 @@ def test_tiny_and_odd_recordings_give_finite_numbers(seed):
     assert np.isfinite([estimate.evidence.pattern, estimate.evidence.message]).all()
     assert np.all((estimate.bit_probability >= 0) & (estimate.bit_probability <= 1))
     assert estimate.n_blocks == (len(host) - estimate.offset[0]) // estimate.block[0]
+
+
+def test_known_bits_of_the_wrong_number_are_refused_and_not_taken_for_no_mark():
+    marked, secret = markleak.embed(music(30_000), block=256, dwr=22, rng=0)
+    bits = np.random.default_rng(1).permutation(secret.bits)
+    with pytest.raises(InputError, match="110 known bits do not fit the 117 blocks of 256"):
+        markleak.attack(marked, known_bits=bits[:110])
+    estimate = markleak.attack(marked, known_bits=bits)
+    assert (estimate.verdict, estimate.n_blocks) == ("none", len(bits))

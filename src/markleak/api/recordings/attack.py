@@ -48,11 +48,11 @@ def attack_recordings(
     progress("Searching the sound", 0, None)
     pilot = executor.run(partial(_on_pilot, partial(attack_pilot, space, tuning), fresh))
     place, fit = pilot.place, pilot.fit
-    if fit is None:
+    if fit is None and given.bits is None:
         block = space.block or min(_USUAL_BLOCK, space.longest, *(each.length for each in facts))
         place = Place(space.channels[0], block, space.offset or 0)
     files = file_spans(sources, facts, place)
-    if given.bits is not None and (fit or given.block):
+    if given.bits is not None:
         check_message(given.bits, files, place.block)
     nothing = _nothing(place, pilot.evidence, files, space, facts[0].full_scale)
     if fit is None:

@@ -130,5 +130,5 @@ def check_message(bits: Bits, files: Sequence[FileSpan], block: int) -> None:
         names = files[0].name + " and the rest" * (len(files) > 1)
         raise InputError(
             f"{len(bits):,} known bits do not fit the {count:,} blocks of {block} samples in "
-            f"{names}: give one for each block"
+            f"{names}: give one for each block, and the block and offset if they are others"
         )
