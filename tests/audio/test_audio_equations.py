@@ -11,11 +11,12 @@ from markleak.inference.audio.bits import update_bits
 from markleak.inference.audio.chips import as_chips
 from markleak.inference.audio.equations import equations
 from markleak.inference.audio.host import fit_host, order_for
-from markleak.inference.audio.mark import LOADINGS, Blocks, Mark
+from markleak.inference.audio.mark import Blocks, Mark
 from markleak.inference.audio.posterior import Posterior
 from markleak.inference.audio.prediction import FRAME, frame_autocovariance, levinson
 from markleak.inference.audio.states import two_states
 from markleak.inference.audio.track import Track
+from markleak.inference.loadings import LOADINGS
 
 
 def fitted(block, count, gap=True):

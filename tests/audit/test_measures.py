@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import markleak
-from markleak.experiments.audit.attacker import attack_knowing_method, leading_signs
+from markleak.experiments.audit.attacker import Design, attack_knowing_method, leading_signs
 from markleak.experiments.audit.excerpts import choose_excerpts, excerpt_sizes
 from markleak.experiments.audit.hosts import examine_hosts
 from markleak.experiments.audit.security import crossing
@@ -67,7 +67,7 @@ def test_an_excerpts_bits_belong_to_its_blocks(seed):
 def test_natural_watermarking_leaks_on_a_photograph_but_not_on_white_noise(camera):
     def correlation(host):
         marked, secret = markleak.embed(host, dwr=20, defence="natural", rng=0)
-        estimate, _ = attack_knowing_method(open_sources(marked), secret)
+        estimate, _ = attack_knowing_method(open_sources(marked), Design.of(secret))
         return abs(markleak.score(estimate, secret).key_correlation)
 
     assert correlation(camera) > 0.85

@@ -9,8 +9,9 @@ from scipy import linalg, stats
 from markleak.inference.bare import evidence
 from markleak.inference.bare.host import Assignment, Host, assign, distances, fit_host
 from markleak.inference.bare.information import observed_information
-from markleak.inference.bare.keys import DESIGNS, States, mean_fits, solve_keys
+from markleak.inference.bare.keys import States, mean_fits, solve_keys
 from markleak.inference.bare.survey import Survey
+from markleak.inference.loadings import LOADINGS
 
 D = 4
 
@@ -36,7 +37,7 @@ def test_the_keys_are_those_of_gaussian_conditioning(host_mean):
     )
     noise = linalg.block_diag(*(covariance / count for count in counts)) + np.tile(shared, (2, 2))
     offsets = []
-    for scheme, design in DESIGNS.items():
+    for scheme, design in LOADINGS.items():
         keys = solve_keys(seen_states(host, centres, counts, host_mean), scheme, scale)
         patterns = scale * np.kron(design @ design.T, np.eye(D))
         gain = patterns @ inv(patterns + noise)

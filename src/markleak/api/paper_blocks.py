@@ -43,10 +43,6 @@ def row_readers(
     sources: Sequence[Source], hosts: Sequence[Source] | None, found: Estimate, workers: int
 ) -> list[Reader[Rows]]:
     """Readers of the blocks that `found` describes. Videos are divided among idle workers."""
-    if hosts is not None and len(hosts) != len(sources):
-        raise InputError(
-            f"there are {len(hosts)} hosts for {len(sources)} marked files: give one for each"
-        )
     cut = _Cut(Grid(found.block, found.offset), found.channel, found.full_scale)
     readers: list[Reader[Rows]] = []
     for source, host, span in zip(sources, hosts or repeat(None), found.files, strict=False):

@@ -1,8 +1,9 @@
 """The audit's attacker, who knows the method, as Kerckhoffs asks, but no key, bits or strength."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.fft import dctn
@@ -10,10 +11,11 @@ from scipy.fft import dctn
 from markleak.api.attacking import attack
 from markleak.arrays import Bits, Floats
 from markleak.estimate import Estimate
-from markleak.grid import Grid
+from markleak.grid import Grid, Shape
 from markleak.marking.bands import bands, flat
 from markleak.media import Source
 from markleak.secret import Secret
+from markleak.words import Defence, Gain, Scheme
 
 BY_DIRECTION = "the bits were guessed from the direction of most variance"
 
@@ -23,20 +25,33 @@ _WHITENING_ROUNDS = 6
 _LEAST_LEAD = 1.1
 
 
-def attack_knowing_method(
-    files: Sequence[Source], method: Secret, **known: Any
-) -> tuple[Estimate, str]:
-    """The estimate, and `BY_DIRECTION` if it took a second attack.
+@dataclass(frozen=True)
+class Design:
+    """All that the attacker is told of a mark."""
 
-    Only the public part of `method` is read: its grid, scheme, channel, gain and defence.
-    """
+    block: Shape
+    offset: Shape
+    scheme: Scheme
+    channel: str
+    gain: Gain
+    defence: Defence
+
+    @classmethod
+    def of(cls, secret: Secret) -> Self:
+        return cls(*(getattr(secret, field.name) for field in fields(cls)))
+
+
+def attack_knowing_method(
+    files: Sequence[Source], design: Design, **known: Any
+) -> tuple[Estimate, str]:
+    """The estimate, and `BY_DIRECTION` if it took a second attack."""
     public = ("block", "offset", "scheme", "channel", "gain")
-    run = partial(attack, files, **{name: getattr(method, name) for name in public})
+    run = partial(attack, files, **{name: getattr(design, name) for name in public})
     estimate = run(**known)
-    one_direction = method.scheme == "antipodal" and method.defence != "key-per-block"
+    one_direction = design.scheme == "antipodal" and design.defence != "key-per-block"
     if known or estimate.verdict == "message" or not one_direction:
         return estimate, ""
-    signs = leading_signs(files, Grid(method.block, method.offset), method.channel)
+    signs = leading_signs(files, Grid(design.block, design.offset), design.channel)
     if signs is None or (second := run(known_bits=signs)).verdict == "none":
         return estimate, ""
     return second, BY_DIRECTION

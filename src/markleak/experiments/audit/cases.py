@@ -16,7 +16,7 @@ from markleak.arrays import Bits
 from markleak.errors import InputError, MarkleakWarning
 from markleak.estimate import Estimate
 from markleak.experiments.audit import consequences
-from markleak.experiments.audit.attacker import attack_knowing_method
+from markleak.experiments.audit.attacker import Design, attack_knowing_method
 from markleak.experiments.audit.distortions import UNDISTORTED, Distortion
 from markleak.experiments.audit.excerpts import choose_excerpts, excerpt_sizes
 from markleak.experiments.audit.markers import BuiltIn, KeyRoundsAway, Marked, Marker
@@ -86,7 +86,7 @@ def _exposure(study: Study, case: Case, blank: Row, folder: Path) -> Iterator[Ro
             )
         row = replace(blank, n_blocks=len(bits), n_blocks_asked=size)
         try:
-            estimate, note = attack_knowing_method(seen, marked.secrets[0], **known)
+            estimate, note = attack_knowing_method(seen, Design.of(marked.secrets[0]), **known)
             yield _scored(replace(row, note=note), estimate, marked, bits)
         except InputError as error:
             yield replace(row, status="refused", note=str(error))
@@ -133,7 +133,7 @@ def _trial(
 ) -> Row:
     """Attack everything blind, and try what the estimate allows."""
     files = _distorted(study, marked, distortion, folder) if distortion else marked.files
-    estimate, note = attack_knowing_method(files, marked.secrets[0])
+    estimate, note = attack_knowing_method(files, Design.of(marked.secrets[0]))
     bits = np.concatenate([secret.bits for secret in marked.secrets])
     return replace(
         _scored(row, estimate, marked, bits),

@@ -13,6 +13,7 @@ import numpy as np
 
 from markleak.api.executor.cores import usable_cores
 from markleak.arrays import Seed
+from markleak.counts import require_count
 from markleak.errors import InputError
 from markleak.experiments.audit import plan, record
 from markleak.experiments.audit.distortions import distortions_for
@@ -24,7 +25,7 @@ from markleak.experiments.audit.own_marker import OwnMarker
 from markleak.experiments.audit.own_probe import probe
 from markleak.experiments.audit.results import Audit
 from markleak.experiments.audit.rows import Row
-from markleak.experiments.audit.settings import USUAL_DWRS, Settings, parse_dwrs, require_count
+from markleak.experiments.audit.settings import USUAL_DWRS, Settings, parse_dwrs
 from markleak.experiments.audit.workers import Runner, on_cluster, on_this_machine
 from markleak.experiments.folders import output_folder, write_together
 from markleak.grid import ShapeLike, parse_shape

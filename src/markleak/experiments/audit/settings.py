@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from math import floor
-from numbers import Integral, Real
+from numbers import Real
 
 from markleak.errors import InputError
 from markleak.grid import Shape
@@ -63,12 +63,6 @@ def parse_dwrs(value: str | float | Iterable[float]) -> tuple[float, ...]:
             f"{high} dB, such as 30, or 25,30,35, or 20:40:5 for start, end and step"
         )
     return tuple(sorted({round(dwr, 6) for dwr in dwrs}))
-
-
-def require_count(name: str, value: object, least: int = 1) -> int:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number from {least} up, not {value!r}")
-    return int(value)
 
 
 def _span(text: str) -> list[float]:

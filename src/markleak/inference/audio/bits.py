@@ -5,9 +5,10 @@ from scipy import special
 
 from markleak.arrays import Array, Floats
 from markleak.inference.audio.host import Doubt, Host, fit_host
-from markleak.inference.audio.mark import LOADINGS, Blocks, Mark
+from markleak.inference.audio.mark import Blocks, Mark
 from markleak.inference.audio.prediction import both_sides, lag_products
 from markleak.inference.audio.track import Track
+from markleak.inference.loadings import LOADINGS
 from markleak.loudness import block_gains
 from markleak.words import Gain
 

@@ -15,11 +15,12 @@ from markleak.arrays import Floats
 from markleak.estimate import Evidence
 from markleak.inference.audio.bits import refit_host
 from markleak.inference.audio.choice import Choice
-from markleak.inference.audio.mark import LOADINGS, Blocks
+from markleak.inference.audio.mark import Blocks
 from markleak.inference.audio.prediction import FRAME, both_sides, lag_products
 from markleak.inference.audio.repeats import is_part_of_the_sound, is_regular
 from markleak.inference.audio.sketch import Scene, Sketch
 from markleak.inference.audio.states import two_states
+from markleak.inference.loadings import LOADINGS
 
 _FOLDS = 5
 _SHIFTS = 14

@@ -5,15 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from markleak.arrays import Floats
+from markleak.inference.loadings import LOADINGS
 from markleak.words import Gain, Scheme
-
-LOADINGS: dict[Scheme, Floats] = {
-    "constant": np.array([[1.0], [1.0]]),
-    "on-off": np.array([[0.0], [1.0]]),
-    "antipodal": np.array([[-1.0], [1.0]]),
-    "two-pattern": np.array([[0.0, 1.0], [1.0, 0.0]]),
-}
-"""How much of each pattern a block carries, for bit 0 and for bit 1."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

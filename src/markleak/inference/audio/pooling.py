@@ -99,7 +99,7 @@ def conclude(
     for sound in sounds:
         numbers = sound.block_numbers(place)
         bits[sound.file, numbers.start], probability = np.split(probability, [len(numbers)])
-    return Conclusion(mark, deviation[0], bits, fit.trace, fit.converged)
+    return Conclusion(mark, deviation[-1], bits, fit.trace, fit.converged)
 
 
 def _read_piece(mark: Mark, place: Place, sound: Sound) -> Reading:

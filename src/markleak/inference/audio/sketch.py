@@ -11,10 +11,11 @@ from scipy import linalg, special
 
 from markleak.arrays import Array, Floats
 from markleak.inference.audio.host import Host, fit_host, order_for
-from markleak.inference.audio.mark import LOADINGS, Blocks, Mark, bit_rate
+from markleak.inference.audio.mark import Blocks, Mark, bit_rate
 from markleak.inference.audio.posterior import stationary_error
 from markleak.inference.audio.prediction import both_sides, lag_products
 from markleak.inference.audio.track import Track
+from markleak.inference.loadings import LOADINGS
 from markleak.words import Scheme
 
 _MOST_ROUNDS = 20

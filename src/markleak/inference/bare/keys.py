@@ -12,6 +12,7 @@ from scipy.special import chdtrc
 
 from markleak.arrays import Floats
 from markleak.inference.bare.host import Host
+from markleak.inference.loadings import LOADINGS
 from markleak.inference.paper.algebra import cholesky, inverse, log_det
 from markleak.words import Scheme
 
@@ -20,13 +21,6 @@ HostMean = Literal["zero", "level", "free"]
 
 # How often a host that does have one level may be taken for one that has not.
 _FALSE_ALARM = 0.02
-
-DESIGNS: dict[Scheme, Floats] = {
-    "on-off": np.array([[0.0], [1.0]]),
-    "antipodal": np.array([[-1.0], [1.0]]),
-    "two-pattern": np.eye(2),
-    "constant": np.ones((2, 1)),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +56,7 @@ class Keys:
 
 
 def solve_keys(states: States, scheme: Scheme, scale: float) -> Keys:
-    host, design = states.host, DESIGNS[scheme]
+    host, design = states.host, LOADINGS[scheme]
     d, size = len(host.spread), design.shape[1] * len(host.spread)
     basis = np.kron(design, np.eye(d))
     prior = np.tile(host.spread**2 / scale, design.shape[1])

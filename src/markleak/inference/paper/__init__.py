@@ -4,7 +4,6 @@ from markleak.inference.paper.chains import (
     Chain,
     chain_seeds,
     combine_chains,
-    run_chain,
     run_chains,
     run_gibbs,
 )
@@ -18,7 +17,6 @@ __all__ = [
     "Settings",
     "chain_seeds",
     "combine_chains",
-    "run_chain",
     "run_chains",
     "run_gibbs",
     "run_vb",

@@ -8,12 +8,13 @@ from itertools import pairwise
 import numpy as np
 
 from markleak.arrays import Array, Floats, Seed
-from markleak.errors import InputError, MarkleakWarning
+from markleak.errors import MarkleakWarning
 from markleak.estimate import Estimate
 from markleak.inference.paper import diagnostics, gibbs
 from markleak.inference.paper.model import build_model
 from markleak.inference.paper.result import relative_change, unjudged
 from markleak.inference.paper.settings import Settings
+from markleak.marking.keys import generator
 from markleak.progress import Progress, silent
 from markleak.shards import Shards
 from markleak.threads import one_thread
@@ -47,23 +48,15 @@ def run_chains(
         progress(stage, len(chains) * sweeps + done, len(seeds) * sweeps)
 
     for seed in seeds:
-        chains.append(run_chain(shards, settings, seed, overall))
+        chains.append(_run_chain(shards, settings, seed, overall))
     return chains
 
 
 def chain_seeds(rng: Seed, chains: int) -> list[int]:
-    try:
-        generator = np.random.default_rng(rng)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"the seed must be a whole number from 0 up or a NumPy generator, not {rng!r}"
-        ) from error
-    return [int(seed) for seed in generator.integers(2**63, size=chains)]
+    return [int(seed) for seed in generator(rng).integers(2**63, size=chains)]
 
 
-def run_chain(
-    shards: Shards[Array], settings: Settings, seed: int, progress: Progress = silent
-) -> Chain:
+def _run_chain(shards: Shards[Array], settings: Settings, seed: int, progress: Progress) -> Chain:
     rng = np.random.default_rng(seed)
     sweeps = settings.burn_in + settings.draws
     with one_thread():

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 from math import isfinite
-from numbers import Integral, Real
+from numbers import Real
 
 from markleak.arrays import Bits
+from markleak.counts import require_count
 from markleak.errors import InputError
 from markleak.inference.paper.prior import Prior
 
@@ -41,12 +42,11 @@ class Settings:
     host_removed: bool = False
 
     def __post_init__(self) -> None:
-        for name, least in (("draws", 1), ("burn_in", 0), ("chains", 1), ("max_iter", 1)):
-            value = getattr(self, name)
-            if value is None and name == "max_iter":
-                continue
-            if not isinstance(value, Integral) or int(value) < least:
-                raise InputError(f"{name} must be a whole number from {least} up, not {value!r}")
+        require_count("draws", self.draws)
+        require_count("burn_in", self.burn_in, least=0)
+        require_count("chains", self.chains)
+        if self.max_iter is not None:
+            require_count("max_iter", self.max_iter)
         if self.tol is not None and not (_is_finite(self.tol) and self.tol >= 0):
             raise InputError(f"tol must be a number from 0 up, not {self.tol!r}")
         if self.dwr is not None and not (_is_finite(self.dwr) and abs(self.dwr) <= _DWR_REACH):
