@@ -67,3 +67,10 @@ def test_a_table_gives_the_median_over_the_keys_and_their_range(make_audit):
     rows = [replace(audit.rows[0], seed=seed, key_error=each) for seed, each in enumerate(errors)]
     (row,) = strength_table(replace(audit, rows=rows))
     assert row["Key error"] == Cell("0.200", "0.100–\N{WORD JOINER}0.900")
+
+
+def test_two_targets_that_take_the_same_material_are_said_once(make_audit):
+    audit = make_audit({30: LEAKS})
+    exact = replace(audit, rows=[replace(row, key_correlation=1.0) for row in audit.rows])
+    assert exposure_answer(exact).endswith("of 0.99 from at most 1,024 blocks (25% of a picture).")
+    assert exposure_answer(audit).count(" from ") == 2

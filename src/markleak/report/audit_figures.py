@@ -64,15 +64,19 @@ def draw_exposure(axes: Axes, audit: Audit, dwr: float) -> None:
 
 def draw_security(axes: Axes, audit: Audit) -> None:
     levels = [each for each in audit.security_levels if each.attack == "blind"]
-    for target, (colour, marker) in zip(TARGETS, (_ATTACKER, _OTHERS[1]), strict=True):
+    # The second is drawn smaller, so that the first still shows where they coincide.
+    looks = ((*_ATTACKER, 7), (*_OTHERS[1], 3.5))
+    for target, (colour, marker, size) in zip(TARGETS, looks, strict=True):
         own = [each for each in levels if each.correlation == target]
         dwrs = [each.dwr for each in own]
         blocks = np.array([each.blocks if isfinite(each.blocks) else np.nan for each in own])
         guessed = np.array([each.basis == "extrapolated" for each in own])
         axes.plot(dwrs, blocks, color=colour, linestyle="--", linewidth=1)
         measured = np.where(guessed, np.nan, blocks)
-        axes.plot(dwrs, measured, color=colour, marker=marker, label=f"Correlation {target:g}")
-        axes.plot(dwrs, np.where(guessed, blocks, np.nan), marker, color=colour, mfc="white")
+        label = f"Correlation {target:g}"
+        axes.plot(dwrs, measured, f"{marker}-", color=colour, ms=size, lw=size / 3, label=label)
+        beyond = np.where(guessed, blocks, np.nan)
+        axes.plot(dwrs, beyond, marker, color=colour, ms=size, mfc="white")
     axes.axhline(audit.n_blocks, color=GREY, linewidth=1, linestyle=":", label="All that was seen")
     if any(each.basis == "extrapolated" for each in levels):
         axes.plot([], [], "s--", color=GREY, mfc="white", linewidth=1, label="Extrapolated")

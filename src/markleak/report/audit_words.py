@@ -15,6 +15,14 @@ from markleak.report.audit_names import (
 from markleak.report.page import Finding
 from markleak.report.text import listed, percent
 
+# By whether removal works, and whether forgery does.
+_ABILITIES = {
+    (True, True): "can erase the message, and forge a new one that the true decoder accepts",
+    (True, False): "can erase the message, but a forged one was not accepted",
+    (False, True): "can forge a message that the true decoder accepts, but did not erase this one",
+    (False, False): "could neither erase the message nor forge one",
+}
+
 
 def audit_finding(audit: Audit) -> Finding:
     if audit.outside is not None:
@@ -104,10 +112,13 @@ def exposure_answer(audit: Audit) -> str:
             f"{at}, all {audit.n_blocks:,} blocks did not give a blind attacker the key, and the "
             "estimate was not improving enough to say how many would."
         )
-    parts = []
-    for level in (rough, close):
-        if level.basis != "not reached":
-            parts.append(f"{level.correlation:g} from {blocks_needed(level)}{_aside(audit, level)}")
+    # Where both targets take the same material, only the higher is worth saying.
+    reached = {
+        f"{blocks_needed(level)}{_aside(audit, level)}": level.correlation
+        for level in (rough, close)
+        if level.basis != "not reached"
+    }
+    parts = [f"{correlation:g} from {material}" for material, correlation in reached.items()]
     return f"{at}, a blind attacker gets a key correlation of {', and '.join(parts)}."
 
 
@@ -119,16 +130,7 @@ def use_answer(audit: Audit) -> str:
         return f"{at} the key holder cannot read the mark even before an attack."
     removes = not found.reads("removal_bit_error_rate")
     forges = found.reads("forgery_bit_error_rate")
-    can = {
-        (True, True): "can erase the message, and forge a new one that the true decoder accepts",
-        (True, False): "can erase the message, but a forged one was not accepted",
-        (
-            False,
-            True,
-        ): "can forge a message that the true decoder accepts, but did not erase this one",
-        (False, False): "could neither erase the message nor forge one",
-    }
-    return f"{at} the attacker {can[removes, forges]}."
+    return f"{at} the attacker {_ABILITIES[removes, forges]}."
 
 
 def distortion_answer(audit: Audit) -> str:

@@ -17,7 +17,7 @@ from markleak.report.style import canvas, render
 Tone = Literal["found", "partly", "nothing"]
 
 # A phone shows a figure of this width, in inches, at about its natural size.
-_WIDTH = 3.7
+_WIDTH, _HEIGHT = 3.7, 2.8
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,8 @@ class Finding:
     facts: tuple[tuple[str, str], ...] = ()
 
 
-def panel(title: str, caption: str, draw: Callable[[Axes], None], height: float = 2.8) -> Panel:
-    with canvas(_WIDTH, height) as figure:
+def panel(title: str, caption: str, draw: Callable[[Axes], None]) -> Panel:
+    with canvas(_WIDTH, _HEIGHT) as figure:
         draw(figure.subplots())
         content = base64.b64encode(render(figure, "svg", dpi=200)).decode()
     return Panel(title, caption, f"data:image/svg+xml;base64,{content}")

@@ -24,7 +24,6 @@ PURPLE, SKY = "#CC79A7", "#56B4E9"
 INK, GREY, RULE = "#1c2430", "#5d6775", "#dde1e7"
 
 COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY)
-MARKERS = ("o", "s", "^", "D", "v", "P")
 DIVERGING = LinearSegmentedColormap.from_list("markleak", [BLUE, "#f7f7f7", VERMILION])
 
 _WIDE_COVERAGE_FONTS = (
