@@ -1,5 +1,6 @@
 """The draws of a Gibbs run, as a netCDF file that ArviZ opens."""
 
+import io
 import os
 
 import numpy as np
@@ -22,5 +23,7 @@ def save_draws(estimate: Estimate, path: str | os.PathLike[str], *, force: bool 
         attrs={"inference_library": "markleak", "inference_library_version": __version__},
     )
     posterior = posterior.assign_coords({axis: np.arange(n) for axis, n in posterior.sizes.items()})
+    # In memory first, because HDF5 crashes the process when a write fails.
+    posterior.to_netcdf(contents := io.BytesIO(), group="posterior", engine="h5netcdf")
     with atomic_output(path, force=force, private=True) as temporary:
-        posterior.to_netcdf(temporary, group="posterior", engine="h5netcdf")
+        temporary.write_bytes(contents.getvalue())

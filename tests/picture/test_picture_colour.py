@@ -16,6 +16,12 @@ def test_the_marked_channel_is_found(channel):
     assert score.bit_error_rate < 0.03
 
 
+@pytest.mark.parametrize("channel", ["red", "blue"])
+def test_one_marked_colour_is_found_in_a_grey_picture(channel):
+    marked, _ = markleak.embed(np.dstack([photograph(96)] * 3), dwr=22, channel=channel, rng=0)
+    assert markleak.attack(marked, block=8).channel == channel
+
+
 def test_a_mark_in_another_channel_is_not_seen_in_the_given_one():
     marked, _ = markleak.embed(colour_photograph(), dwr=26, channel="blue", rng=0)
     assert markleak.attack(marked, block=8, channel="red").verdict == "none"

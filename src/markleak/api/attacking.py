@@ -6,7 +6,7 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from markleak.api.cautions import warn_of_loss
+from markleak.api.cautions import warn_of_remains
 from markleak.api.cluster import executor_for
 from markleak.api.options import Given
 from markleak.archive import as_bits
@@ -60,7 +60,7 @@ def attack(
     scheme, channel, gain
         As for `embed`, or "auto".
     dwr
-        Sets the key's prior scale. Without it "adaptive" learns one, and the others take 30 dB.
+        Guides the key's prior scale. Without it "adaptive" learns one, and the others take 30 dB.
     known_bits, known_host
         One bit for each block, or the unmarked media, for an attacker who has them.
     exact, prior
@@ -123,7 +123,7 @@ def attack(
         found = attack_adaptively(sources, given, hosts=hosts, executor=executor, progress=progress)
         lossy = next((source.name for source in sources if source.lossy), None)
         if sound and lossy and found.verdict != "none":
-            warn_of_loss(lossy)
+            warn_of_remains(lossy)
         if adaptive:
             return found
         from markleak.api.paper_methods import attack_with_paper

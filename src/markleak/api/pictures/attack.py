@@ -7,12 +7,13 @@ from math import log
 
 import numpy as np
 
-from markleak.api.cautions import warn_of_loss
+from markleak.api.cautions import warn_of_remains
 from markleak.api.executor import Executor
+from markleak.api.executor.keeping import itself
 from markleak.api.options import Given
 from markleak.api.pictures.finding import Finding, search_pilot
 from markleak.api.pictures.jpeg import on_jpeg_grid, through_quantiser
-from markleak.api.pictures.message import Message, Outline, outlines
+from markleak.api.pictures.message import Message, outlines
 from markleak.api.pictures.pieces import Cutter, assemble
 from markleak.api.pictures.shots import Reel
 from markleak.arrays import Floats
@@ -37,7 +38,7 @@ def attack_pictures(
     reels = [Reel(file, each, hosts[file] if hosts else None) for file, each in enumerate(sources)]
     message = None
     if given.bits is not None:
-        frames = executor.stream([partial(outlines, reel) for reel in reels]).gather(_itself)
+        frames = executor.stream([partial(outlines, reel) for reel in reels]).gather(itself)
         message = Message(given.bits, frames)
 
     progress("Searching for a grid", 0, None)
@@ -67,12 +68,8 @@ def attack_pictures(
             evidence = replace(nothing.evidence, message=min(odds, nothing.evidence.pattern))
             nothing = replace(nothing, evidence=evidence, verdict=evidence.verdict)
     elif lossy:
-        warn_of_loss(lossy)
+        warn_of_remains(lossy)
     return _with_key(nothing, finding, found, signs)
-
-
-def _itself(outline: Outline) -> Outline:
-    return outline
 
 
 def _cutters(

@@ -40,8 +40,11 @@ class Pilot:
         frames = [shot.frame for shot, _ in self.windows]
         if any(frame.layout == "grey" for frame in frames):
             return VIEWS[:1]
-        colours = (frame.colours() for frame in frames)
-        return VIEWS if any((second != third).any() for _, second, third in colours) else VIEWS[:1]
+        for frame in frames:
+            first, second, third = frame.colours()
+            if (second != third).any() or (frame.layout != "yuv" and (first != second).any()):
+                return VIEWS
+        return VIEWS[:1]
 
     def known_signs(self, message: Message, channel: str, grid: Grid) -> list[Floats] | None:
         if (signs := message.signs(grid, channel)) is None:

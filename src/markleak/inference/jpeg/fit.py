@@ -10,15 +10,9 @@ import numpy as np
 from markleak.arrays import Floats
 from markleak.inference.jpeg.coefficients import Coefficients, Terms
 from markleak.inference.jpeg.steps import COSINES
+from markleak.inference.loadings import LOADINGS
 from markleak.words import Scheme
 
-# What bit 0 and bit 1 add, as shares of the patterns to be found.
-_LOADINGS: dict[Scheme, Floats] = {
-    "on-off": np.array([[0.0], [1.0]]),
-    "antipodal": np.array([[-1.0], [1.0]]),
-    "two-pattern": np.eye(2),
-    "constant": np.ones((2, 1)),
-}
 _MOST_ROUNDS = 16
 _ROUNDS_WITH_KEY_FIXED = 6
 _STEP = 0.7
@@ -53,20 +47,20 @@ class CosineKey:
         cls, scheme: Scheme, key: Floats, key_zero: Floats, rate: float, redundancy: float
     ) -> "CosineKey":
         """A start from another estimate, which quantisation will have left too small."""
-        patterns = np.linalg.pinv(_LOADINGS[scheme]) @ np.array([key_zero, key]) @ COSINES[1:].T
+        patterns = np.linalg.pinv(LOADINGS[scheme]) @ np.array([key_zero, key]) @ COSINES[1:].T
         prior_sd = max(2 * float(patterns.std()), 1.0)
         return cls(scheme, patterns, np.eye(patterns.size), prior_sd, rate, redundancy)
 
     def in_pixels(self) -> tuple[Floats, Floats, Floats]:
         """The key, key_zero and the key's deviation. The level is not seen, and keeps its prior."""
-        key_zero, key = _LOADINGS[self.scheme] @ self.patterns @ COSINES[1:]
+        key_zero, key = LOADINGS[self.scheme] @ self.patterns @ COSINES[1:]
         variance = np.einsum("ui,uv,vi->i", COSINES[1:], self.covariance[-63:, -63:], COSINES[1:])
         return key, key_zero, np.sqrt(variance + self.prior_sd**2 * (1 / 64 + _MODEL_ERROR**2))
 
     def step(self, tile: Coefficients, known_signs: Floats | None) -> tuple[Coefficients, Terms]:
         ones = np.array(self.rate) if known_signs is None else (1 + known_signs.ravel()) / 2
         prior = np.log(np.stack([1 - ones, ones], axis=-1, dtype=np.float64) + 1e-300)
-        return tile.step(self.patterns, _LOADINGS[self.scheme], prior)
+        return tile.step(self.patterns, LOADINGS[self.scheme], prior)
 
     def updated(self, terms: Terms, share: float = 1.0) -> "CosineKey":
         """Go `share` of a Newton step, and learn the prior's scale by MacKay's rule."""

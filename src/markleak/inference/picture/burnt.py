@@ -51,11 +51,15 @@ def find_burnt(plane: Plane, grid: Grid) -> Burnt | None:
     repeated = ~blank & (np.abs(errors).max(axis=1) < _DEEPEST)
     most = copies[kinds[repeated]].max(initial=0)
     marked = repeated & (copies[kinds] >= max(_LEAST_COPIES, most / 8, blank.sum() / 20))
-    # A flat host just short of the end gives copies too, at another level, but no blank blocks.
+    # A flat host just short of the end gives copies too, at another level. Blank blocks nearby
+    # rule that out, and so do two states of which each shows only what the other hides.
     counts = grid.counts(plane.samples.shape)
     flat = np.ptp(grid.rows(plane.samples), axis=1) == 0
     at_end = np.isin(np.arange(len(flat)), blocks[blank])
-    marked &= (_near(at_end, counts) & ~_near(flat & ~at_end, counts))[blocks]
+    _, firsts, sizes = np.unique(kinds[marked], return_index=True, return_counts=True)
+    commonest = clipped[marked][firsts[np.argsort(-sizes)[:2]]]
+    opposite = len(commonest) == 2 and commonest.any(axis=0).all()
+    marked &= ((_near(at_end, counts) | opposite) & ~_near(flat & ~at_end, counts))[blocks]
     # Among marked blocks, a blank one shows that nothing was added. Where none is marked, the
     # scene may have lain far beyond the range, and a blank block shows nothing at all.
     shown = np.where(blank[:, None], marked.any(), ~clipped)

@@ -16,9 +16,9 @@ from markleak.inference.picture.switching import broadband_part
 
 # Fitting the pattern buys one nat for each unknown in noise, and more in a heavy-tailed host.
 _NATS_PER_UNKNOWN = 2.0
-# Long edges and regular textures tie the two parts together by up to this correlation, and a codec's
-# block edges by far more.
-_SYMMETRIC, _LOPSIDED = 0.05, 0.5
+# Long edges and regular textures tie the two parts together by up to this correlation,
+# and a codec's block edges by far more.
+_SYMMETRIC, _LOPSIDED = 0.05, 0.65
 
 
 @dataclass(frozen=True)
@@ -46,5 +46,6 @@ def tile_coherence(
         parts = np.array([swing + swing[::-1], swing - swing[::-1]], np.float32)
         amplitudes += blocks.reshape(len(blocks), -1) @ parts.T
     votes = np.sign(amplitudes).prod(axis=1)
-    count = float(np.abs(votes).sum())
-    return Coherence(float(votes.sum()) - (_SYMMETRIC if symmetric else _LOPSIDED) * count, count)
+    agreement, count = float(votes.sum()), float(np.abs(votes).sum())
+    believed = symmetric or agreement > _LOPSIDED * count
+    return Coherence(believed * (agreement - _SYMMETRIC * count), count)
