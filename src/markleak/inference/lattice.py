@@ -6,7 +6,7 @@ from scipy.special import logsumexp
 
 from markleak.arrays import Floats
 
-_PARTICLES = 512
+_PARTICLES = 384
 # Beyond this conditional deviation, a lattice looks just like the Gaussian that it samples.
 _WIDEST = 0.45
 # A whole-numbered key is taken only when the data favour it by these odds.

@@ -17,7 +17,10 @@ from markleak.inference.picture.schemes import Reading, Told, read_scheme, syste
 from markleak.inference.picture.stencil import Stencil
 from markleak.inference.picture.sums import Sums, tile_sums
 
-_STEPS_PER_ROUND = 2
+# A move under this share of the mark's uncertainty ends the fit.
+_SETTLED = 0.3
+# The filters are fitted again only after a relative change over this.
+_FAR = 0.05
 _DAMPING = 0.15
 
 
@@ -34,17 +37,25 @@ class TileFit:
     def information(self) -> float:
         return sum(float(host.weights.sum()) for host in self.hosts)
 
-    def with_signs(self, marks: Sequence[Mark], rate: float) -> "TileFit":
+    def with_signs(self, marks: Sequence[Mark], rate: float, *, refill: bool = True) -> "TileFit":
+        """Without `refill`, the clipped samples must have been filled in from these marks."""
         signs = self.signs
         if not self.signs_known:
             prior = np.log(rate / (1 - rate)) / 2 + clipping_field(self.hosts, marks, signs, rate)
             signs = sign_model(self.hosts, marks, signs).settle(signs, prior)
+        if not refill:
+            return replace(self, signs=signs)
         hosts = (host.unclipped(mark, signs) for host, mark in zip(self.hosts, marks, strict=True))
         return replace(self, hosts=tuple(hosts), signs=signs)
 
-    def with_hosts(self, marks: Sequence[Mark]) -> "TileFit":
-        pairs = zip(self.hosts, marks, strict=True)
-        return replace(self, hosts=tuple(host.refitted(mark, self.signs) for host, mark in pairs))
+    def with_hosts(self, marks: Sequence[Mark], *, filters: bool = True) -> "TileFit":
+        hosts = (
+            host.refitted(mark, self.signs)
+            if filters
+            else host.unclipped(mark, self.signs).reweighted(mark, self.signs)
+            for host, mark in zip(self.hosts, marks, strict=True)
+        )
+        return replace(self, hosts=tuple(hosts))
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,22 +93,25 @@ def start_fit(tiles: Sequence[TileFit], told: Told) -> Fit:
 def refine_fit(fit: Fit, told: Told, rounds: int) -> Fit:
     """Go on until a round moves the mark by a small part of its own uncertainty."""
     while not fit.converged and len(fit.trace) < min(rounds, told.rounds):
-        before = fit
-        fit = replace(fit, tiles=tuple(tile.with_hosts(fit.marks) for tile in fit.tiles))
-        for _ in range(1 if fit.tiles[0].signs_known else _STEPS_PER_ROUND):
+        before, far = fit, len(fit.trace) < 2 or fit.trace[-1] > _FAR
+        tiles = tuple(tile.with_hosts(fit.marks, filters=far) for tile in fit.tiles)
+        fit = _step(replace(fit, tiles=tiles), told, refill=False)
+        noise = len(fit.marks) * fit.stencil.size / np.sqrt(max(fit.information, 1e-12))
+        # Newton steps are cheaper than host models, so a second is taken while the mark moves.
+        if not fit.tiles[0].signs_known and distance(before.marks, fit.marks) > _SETTLED * noise:
             fit = _step(fit, told)
         moved, size = distance(before.marks, fit.marks), distance(fit.marks, None)
-        noise = len(fit.marks) * fit.stencil.size / np.sqrt(max(fit.information, 1e-12))
         change = moved / max(size, noise)
-        settled = moved < max(0.3 * noise, 1e-3 * size) if told.tol is None else change < told.tol
+        settled = (
+            moved < max(_SETTLED * noise, 1e-3 * size) if told.tol is None else change < told.tol
+        )
         fit = replace(fit, trace=(*before.trace, change), converged=bool(before.trace and settled))
     return fit
 
 
-def _step(fit: Fit, told: Told) -> Fit:
-    return _with_marks(
-        [tile.with_signs(fit.marks, fit.rate) for tile in fit.tiles], fit.marks, told
-    )
+def _step(fit: Fit, told: Told, *, refill: bool = True) -> Fit:
+    tiles = [tile.with_signs(fit.marks, fit.rate, refill=refill) for tile in fit.tiles]
+    return _with_marks(tiles, fit.marks, told)
 
 
 def _with_marks(tiles: Sequence[TileFit], marks: Sequence[Mark], told: Told) -> Fit:

@@ -105,7 +105,7 @@ class Host:
             block = self.stencil.block
             predictor = fit_predictor(restored, weights, block, self.predictor, single=single)
             host = replace(self, predictor=predictor)
-        return host._with_errors(mark, signs)._with_weights(mark, signs)
+        return host._with_errors(mark, signs).reweighted(mark, signs)
 
     def _filled(self, mark: Mark, signs: Floats) -> tuple[Floats, Array | None]:
         if self.plane.clipped is None or self.plane.host_removed:
@@ -119,7 +119,8 @@ class Host:
             errors[self.burnt.blocks] = self.burnt.errors
         return replace(self, errors=errors, guessed=guessed)
 
-    def _with_weights(self, mark: Mark, signs: Floats) -> "Host":
+    def reweighted(self, mark: Mark, signs: Floats) -> "Host":
+        """Fit the variances alone."""
         mean, variance = self.residuals(mark, signs)
         squares = mean**2 + variance
         if self.burnt is not None:

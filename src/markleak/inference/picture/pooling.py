@@ -109,6 +109,6 @@ def _pooled(
     signs = np.zeros(hosts[0].counts, np.float32) if known is None else known
     tile = TileFit(hosts, signs, known is not None, piece.tile.origin).with_signs(marks, rate)
     for _ in range(_HOST_ROUNDS):
-        tile = tile.with_hosts(marks).with_signs(marks, rate)
+        tile = tile.with_hosts(marks).with_signs(marks, rate, refill=False)
     summary = tile_summary(tile, marks, rate, fitted_to)
     return Pooled(summary, ((piece.place, tile.signs[piece.core]),))

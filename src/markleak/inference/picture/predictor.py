@@ -11,6 +11,7 @@ from markleak.inference.picture.stencil import REACH, TAPS, shifted
 
 _MOST_FILTERS = 8
 _SAMPLES_PER_FILTER = 8000
+_SAMPLES_FOR_ONE = 50_000
 # In units of weighted samples. It makes a flat picture's filter a plain average.
 _RIDGE = 10.0
 # Samples whose neighbourhoods fit in the processor's cache together.
@@ -77,10 +78,12 @@ def fit_predictor(
     `weights` holds each sample's inverse error variance, as (n, d). Every filter sums to zero,
     so that the picture's level plays no part.
     """
-    scatter = _difference_scatter(samples, weights, block)
+    # One filter needs few samples, and no block has a choice to make.
+    stride = max(1, samples.size // _SAMPLES_FOR_ONE) | 1 if single else 1
+    scatter = _difference_scatter(samples, weights, block, stride)
     wanted = min(_MOST_FILTERS, samples.size // _SAMPLES_PER_FILTER, len(scatter) // 4)
     count = 1 if single else max(1, wanted)
-    fresh = len(previous.filters) != count
+    fresh = count == 1 or len(previous.filters) != count
     choice = _by_orientation(scatter, weights, count) if fresh else previous.choice.ravel()
     order = len(TAPS) - 1
     flat = scatter.reshape(len(scatter), -1)
@@ -92,14 +95,15 @@ def fit_predictor(
         shares = (shares / shares.sum(axis=1, keepdims=True)).astype(np.float32)
         choice = (flat @ (shares * shares.mT).reshape(count, -1).T).argmin(axis=1)
     filters = np.hstack([np.ones((count, 1), np.float32), -shares[:, :, 0]])
-    return Predictor(filters, choice.reshape(previous.choice.shape))
+    return Predictor(filters, np.resize(choice, previous.choice.shape))
 
 
-def _difference_scatter(samples: Floats, weights: Floats, block: Shape) -> Floats:
-    """For each block, the weighted scatter of its samples' differences from their neighbours."""
+def _difference_scatter(samples: Floats, weights: Floats, block: Shape, stride: int) -> Floats:
+    """For every `stride`-th block, the weighted scatter of differences from the neighbours."""
     patch = (block[0] + REACH, block[1] + 2 * REACH)
     padded = np.pad(samples, ((REACH, 0), (REACH, REACH)), mode="edge")
     patches = sliding_window_view(padded, patch)[:: block[0], :: block[1]].reshape(len(weights), -1)
+    patches, weights = patches[::stride], weights[::stride]
     down, right = np.indices(block).reshape(2, 1, -1) + np.array(TAPS).T[:, :, None] + REACH
     lags = down * patch[1] + right
     scatter = np.empty((len(patches), len(TAPS) - 1, len(TAPS) - 1), np.float32)

@@ -8,6 +8,7 @@ import numpy as np
 
 from markleak.arrays import Array, Floats
 from markleak.grid import Grid, Shape
+from markleak.inference.picture.smoothing import smooth
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,12 @@ class Plane:
         places = np.flatnonzero(0 if self.clipped is None else self.clipped)
         steps = np.array([[-1], [1], [-self.samples.shape[1]], [self.samples.shape[1]]])
         return places, (places + steps).clip(0, self.samples.size - 1)
+
+    @cached_property
+    def shown(self) -> Floats:
+        """The share of a mark that shows around each sample."""
+        assert self.clipped is not None
+        return 1 - smooth(np.abs(self.clipped))
 
     def cut(self, index: tuple[slice, ...]) -> "Plane":
         return replace(

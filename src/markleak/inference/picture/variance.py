@@ -3,11 +3,10 @@
 import numpy as np
 
 from markleak.arrays import Array, Floats
+from markleak.inference.picture.smoothing import smooth
 from markleak.inference.picture.stencil import REACH, TAPS, shifted
 from markleak.inference.picture.tile import Plane
 
-# Averaging pairs of samples this far apart, in turn, gives a bell of deviation 2.1 samples.
-_GAPS = (1, 1, 2, 2, 2, 2)
 # Each error is part of its own local mean, so errors times weights come out too small.
 _SELF_WEIGHT = 1.1
 CODEC_PERIOD = 8
@@ -31,7 +30,7 @@ def local_weights(plane: Plane, squares: Floats, pattern: Floats | None = None) 
     weights: Floats = np.float32(_SELF_WEIGHT) / (variance + np.float32(plane.floor))
     if plane.clipped is not None:
         # Clipping flattens the host, and its quiet must not be taken for a clear view of the key.
-        shown = 1 - smooth(np.abs(plane.clipped))
+        shown = plane.shown
         clear = shown > 0.99
         usual = np.float32(weights.mean(where=clear) if clear.any() else np.median(weights))
         weights = np.maximum(shown, 0) * weights / (1 + 2 * (1 - shown) * weights / usual)
@@ -60,15 +59,6 @@ def codec_pattern(standardised: Floats, previous: Floats | None) -> Floats | Non
     if max(rows.max(), columns.max()) < 1.15:
         return None
     return np.outer(rows, columns).astype(np.float32)
-
-
-def smooth(picture: Floats) -> Floats:
-    """A bell-shaped local mean, built from sums of shifted pairs because they are quick."""
-    total = np.pad(picture, sum(_GAPS) // 2, mode="reflect")
-    for gap in _GAPS:
-        total = total[gap:] + total[:-gap]
-        total = total[:, gap:] + total[:, :-gap]
-    return total * np.float32(0.25 ** len(_GAPS))
 
 
 def reaches(flags: Array) -> Array:

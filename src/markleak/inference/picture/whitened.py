@@ -9,7 +9,6 @@ from markleak.arrays import Array, Floats
 from markleak.grid import Grid, Shape
 from markleak.inference.picture.host import first_host
 from markleak.inference.picture.tile import Plane, Tile
-from markleak.inference.picture.variance import smooth
 
 _MUCH_CLIPPED = 0.15
 _ENOUGH_CLEAR = 0.3
@@ -45,9 +44,7 @@ def whiten(tiles: Sequence[Tile]) -> list[Whitened]:
 
 def _clear(plane: Plane) -> Array:
     clear = np.ones(plane.samples.shape, bool) if plane.visible is None else plane.visible
-    return (
-        clear if plane.clipped is None else clear & (smooth(np.abs(plane.clipped)) < _MUCH_CLIPPED)
-    )
+    return clear if plane.clipped is None else clear & (plane.shown > 1 - _MUCH_CLIPPED)
 
 
 def _whitened(plane: Plane, origin: Shape) -> Whitened:
