@@ -122,7 +122,9 @@ def _check_target(target: Path, force: bool, inputs: Iterable[object]) -> None:
     if any(each.exists() and each.samefile(target) for each in paths):
         raise OutputError(f"cannot write {target}: it is also an input; choose another name")
     if not force:
-        raise OutputError(f"{target} already exists: choose another name, or pass --force")
+        raise OutputError(
+            f"{target} already exists: choose another name, or pass --force (force=True in Python)"
+        )
     if not os.access(target, os.W_OK):
         raise OutputError(f"cannot write {target}: it is read-only; choose another name")
 

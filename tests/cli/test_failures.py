@@ -227,17 +227,28 @@ def test_a_failed_rename_takes_back_the_outputs_before_it(monkeypatch):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_between_two_outputs_leaves_neither(number):
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
+def test_a_signal_between_two_outputs_leaves_neither(name):
     script = f"""
 import signal, markleak.cli, markleak.secret
 signal.signal(signal.SIGINT, signal.default_int_handler)
-markleak.secret.Secret.save = lambda *_, **__: signal.raise_signal({number})
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
+markleak.secret.Secret.save = lambda *_, **__: signal.raise_signal(signal.{name})
 markleak.cli.main()
 """
     with no_file_changed():
         result = subprocess.run([sys.executable, "-c", script, *EMBED.split()], capture_output=True)
     assert (result.returncode, result.stderr.strip()) == (130, b"Error: interrupted")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+def test_under_nohup_a_hangup_stays_ignored(monkeypatch):
+    monkeypatch.setattr(Secret, "save", lambda *_, **__: signal.raise_signal(signal.SIGHUP))
+    previous = signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    try:
+        assert run(EMBED).status == 0
+    finally:
+        signal.signal(signal.SIGHUP, previous)
 
 
 @pytest.mark.parametrize(("command", "status"), [("attack missing.png", 1), ("attack", 2)])

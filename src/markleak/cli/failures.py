@@ -7,7 +7,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 import click
 
@@ -87,12 +87,13 @@ def _plain_warnings() -> Iterator[None]:
 
 @contextmanager
 def _termination_as_interrupt() -> Iterator[None]:
-    """Let `kill` remove half-written files, as Ctrl-C does."""
-    if threading.current_thread() is not threading.main_thread():
+    """Let `kill` and a closed terminal remove half-written files, as Ctrl-C does."""
+    with ExitStack() as restore:
+        if threading.current_thread() is threading.main_thread():
+            for number in signal.Signals:
+                # Windows has no SIGHUP, and under nohup it must stay ignored.
+                ends = number.name in ("SIGTERM", "SIGHUP")
+                if ends and signal.getsignal(number) != signal.SIG_IGN:
+                    previous = signal.signal(number, signal.default_int_handler)
+                    restore.callback(signal.signal, number, previous)
         yield
-        return
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)

@@ -6,6 +6,7 @@ from itertools import chain
 from pathlib import Path
 
 import numpy as np
+from numpy.lib import format as npy
 
 from markleak.arrays import Array
 from markleak.media.frame import Frame
@@ -72,5 +73,8 @@ def _write_npy(frame: Frame, to: Destination, like: Source) -> None:
         raise to.refusal("an array of four inks would be read back as RGBA: save as .tiff")
     if frame.layout == "audio" and len(frame.planes) > 1:
         raise to.refusal("an array of several channels would be read back as a picture: use .wav")
+    samples = np.ascontiguousarray(to_array(frame, like))
+    # np.save writes through a C buffer, and does not notice when its last part finds no room.
     with to.path.open("wb") as file:
-        np.save(file, to_array(frame, like), allow_pickle=False)
+        npy.write_array_header_1_0(file, npy.header_data_from_array_1_0(samples))
+        file.write(samples.reshape(-1).view(np.uint8).data)

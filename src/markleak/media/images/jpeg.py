@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Iterable, Iterator
+from io import BytesIO
 from typing import BinaryIO
 
 from PIL.JpegImagePlugin import JpegImageFile
@@ -54,8 +55,9 @@ def read(file: BinaryIO, name: str) -> Iterator[Page]:
 def write(pages: Iterable[tuple[Frame, Page]], file: BinaryIO) -> None:
     ((frame, page),) = pages
     exif = exif_block(page.orientation)
+    encoded = BytesIO()  # Given a real file, Pillow does not notice a write that falls short.
     to_image(frame).save(
-        file,
+        encoded,
         "JPEG",
         quality=QUALITY,
         subsampling="4:4:4",
@@ -63,6 +65,7 @@ def write(pages: Iterable[tuple[Frame, Page]], file: BinaryIO) -> None:
         exif=exif and b"Exif\0\0" + exif,
         dpi=page.dpi or (0, 0),
     )
+    file.write(encoded.getbuffer())
 
 
 def _segments(file: BinaryIO) -> Iterator[tuple[int, bytes]]:
