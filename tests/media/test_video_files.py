@@ -159,3 +159,9 @@ def test_a_flipped_bit_in_a_written_video_is_noticed(tmp_path):
         (tmp_path / "c.mkv").write_bytes(content)
         with pytest.raises(InputError, match="damaged"):
             read(tmp_path / "c.mkv")
+
+
+def test_times_in_milliseconds_become_an_even_frame_rate_again(tmp_path):
+    copy = copied(make_video(tmp_path / "a.mkv"), tmp_path / "b.mp4")
+    times = [picture.pts * picture.time_base for picture in pictures(copy)]
+    assert times == [Fraction(1001 * tick, 30000) for tick in range(6)]

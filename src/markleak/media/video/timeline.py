@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 from fractions import Fraction
+from math import lcm
 from typing import Any
 
 import av
@@ -12,6 +13,8 @@ from markleak.media.video.reading import contents, decoding
 
 _RATE_IF_UNSTATED = Fraction(25)
 _LONGEST_LAG = 2
+_MILLISECOND = Fraction(1, 1000)
+_MOST_TICKS_A_SECOND = 240_000
 
 
 class Timeline:
@@ -25,6 +28,8 @@ class Timeline:
         The original's picture at this point, or its last if it has ended.
     start, end
         When that picture is shown.
+    rate, tick
+        Pictures per second, and a step of time in which the pictures' times are whole.
     """
 
     def __init__(self, container: InputContainer, stream: av.VideoStream, name: str) -> None:
@@ -33,14 +38,19 @@ class Timeline:
         self._pictures = self._play(name)
         self.picture = next(self._pictures)
         self.rate = self.stream.guessed_rate or self.stream.average_rate or _RATE_IF_UNSTATED
+        self.tick = stream.time_base or 1 / self.rate
+        finer = lcm(_MILLISECOND.denominator, self.rate.numerator)
+        self._rounded = self.tick == _MILLISECOND and finer <= _MOST_TICKS_A_SECOND
+        if self._rounded:
+            self.tick = Fraction(1, finer)
         # AVI has no times of its own, and those made up for reordered pictures are wrong.
         self._timed = container.format.name != "avi" or not stream.codec_context.has_b_frames
-        self.start = (self._timed and _seconds(self.picture)) or Fraction(0)
+        self.start = (self._timed and self._shown(self.picture)) or Fraction(0)
         self._next = next(self._pictures, None)
 
     @property
     def end(self) -> Fraction:
-        following = self._timed and self._next and _seconds(self._next)
+        following = self._timed and self._next and self._shown(self._next)
         return following if following and following > self.start else self.start + 1 / self.rate
 
     def advance(self) -> None:
@@ -62,6 +72,14 @@ class Timeline:
             if (_seconds(picture) or 0) > self.end + _LONGEST_LAG:
                 break
         yield from (packet for packet in self._sound if (_seconds(packet) or 0) < self.end)
+
+    def _shown(self, picture: av.VideoFrame) -> Fraction | None:
+        """Matroska rounds times to milliseconds, which would give an MP4 an uneven frame rate."""
+        time = _seconds(picture)
+        if time is None or not self._rounded:
+            return time
+        even = round(time * self.rate) / self.rate
+        return even if abs(even - time) <= _MILLISECOND / 2 else time
 
     def _play(self, name: str) -> Iterator[av.VideoFrame]:
         with decoding(name):

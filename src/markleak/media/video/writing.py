@@ -98,8 +98,8 @@ def _add_video(
     video.height, video.width = frame.planes[0].shape
     video.pix_fmt = format
     # AVI has no timestamps, only a slot for each tick.
-    tick = None if to.suffix == ".avi" else timeline.stream.time_base
-    video.time_base = video.codec_context.time_base = tick or 1 / timeline.rate
+    tick = 1 / timeline.rate if to.suffix == ".avi" else timeline.tick
+    video.time_base = video.codec_context.time_base = tick
     for tag in _COLOUR_TAGS:
         setattr(video.codec_context, tag, getattr(timeline.picture, tag))
     aspect = Fraction(timeline.stream.sample_aspect_ratio or 1)
