@@ -40,10 +40,11 @@ def as_numbers(value: object, name: str) -> Floats:
 
 
 def as_bits(value: object, name: str = "bits") -> Bits:
+    """Zeros and ones, from those or from the signs in which many embedders keep their bits."""
     numbers = as_numbers(value, name).ravel()
-    if not np.isin(numbers, (0, 1)).all():
-        raise InputError(f"{name} must hold only 0 and 1")
-    return numbers.astype(np.uint8)
+    if not (np.isin(numbers, (0, 1)).all() or np.isin(numbers, (-1, 1)).all()):
+        raise InputError(f"{name} must hold only 0 and 1, or only -1 and 1")
+    return (numbers > 0).astype(np.uint8)
 
 
 @dataclass(frozen=True)

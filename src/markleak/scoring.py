@@ -67,7 +67,10 @@ def score(estimate: Estimate, secret: Secret | Sequence[Secret]) -> Score:
     secrets = list(secret) if isinstance(secret, list | tuple) else [secret]
     truths = [each for each in secrets if isinstance(each, Secret)]
     if not isinstance(estimate, Estimate) or not truths or len(truths) < len(secrets):
-        raise InputError("score takes an Estimate, and then a Secret or a list of them")
+        raise InputError(
+            "score takes an Estimate, and then a Secret or a list of them: "
+            "Estimate.load and Secret.load read them from files"
+        )
     truth = truths[0]
     open_question = truth.scheme_inferred and truth.scheme == "on-off"
     scheme = estimate.scheme if open_question else truth.scheme
@@ -78,6 +81,11 @@ def score(estimate: Estimate, secret: Secret | Sequence[Secret]) -> Score:
     notes = [*keys.notes, *bits.notes]
     if estimate.verdict == "none":
         notes.insert(0, "The attack found no mark, so these figures score a guess.")
+    blind = np.count_nonzero(estimate.bit_probability == 0.5)
+    if estimate.verdict == "message" and bits.count and blind > estimate.n_blocks / 100:
+        notes.append(
+            f"{blind} blocks give no evidence, as when transparent or silent: they are guesses."
+        )
     if truth.defence == "key-per-block":
         notes.append("Each block has its own key, so there is no one key to find.")
     return replace(
@@ -119,13 +127,19 @@ def _score_key(estimate: Estimate, secret: Secret, symmetric: bool) -> Score:
     if swapped:
         key, key_zero = (key_zero, key) if key_zero.any() else (-key, key_zero)
         below, above = -above, -below
+    correlation = float(np.sum(key * w)) / (_norm(key) * _norm(w) or 1)
+    if secret.scheme_inferred and correlation > 0.9 and not 0.5 < _norm(key) / _norm(w) < 2:
+        notes += (
+            f"The estimate is {_norm(key) / _norm(w):.3g} times the secret's key, so the key error "
+            "mostly measures scale: give the key as it was added, in the file's sample units.",
+        )
     slack = 1e-9 * np.abs(w).max()
     inside = (key + np.minimum(below, above) - slack <= w) & (
         w <= key + np.maximum(below, above) + slack
     )
     return Score(
         key_error=_norm(key - w) / _norm(w) if w.any() else nan,
-        key_correlation=float(np.sum(key * w)) / (_norm(key) * _norm(w) or 1),
+        key_correlation=correlation,
         key_zero_error=_norm(key_zero - w_zero) / _norm(w_zero) if w_zero.any() else nan,
         coverage=float(inside.mean()) if key.any() else nan,
         exact=bool(np.array_equal(np.rint(key), w)),

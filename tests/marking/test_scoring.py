@@ -160,3 +160,20 @@ def test_the_p_value_is_fishers(pairs):
 def test_arguments_in_the_wrong_order_are_refused():
     with pytest.raises(InputError, match="takes an Estimate"):
         score(secret_for(), estimate_of(secret_for()))
+
+
+def test_a_bare_key_at_another_scale_is_scored_as_it_is_with_a_note():
+    secret = secret_for()
+    own = Secret.from_arrays(secret.key, secret.bits)
+    result = score(estimate_of(secret, key=257 * secret.key, full_scale=65535.0), own)
+    assert result.key_error == pytest.approx(256)
+    assert "257 times the secret's key" in result.notes[0]
+    assert score(estimate_of(secret), own).notes == ()
+
+
+def test_blocks_without_evidence_are_counted_in_a_note():
+    secret = secret_for()
+    probability = np.r_[np.full(50, 0.5), secret.bits[50:]]
+    result = score(estimate_of(secret, bit_probability=probability), secret)
+    assert result.bit_error_rate == secret.bits[:50].sum() / 200
+    assert "50 blocks give no evidence" in result.notes[0]

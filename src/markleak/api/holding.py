@@ -67,9 +67,10 @@ def as_secret(key: Secret | Estimate) -> Secret:
 
 def check_axes(secret: Secret, source: Source) -> None:
     if (len(secret.block) == 1) != (source.medium == "audio"):
-        wanted = "(samples,)" if source.medium == "audio" else "(height, width)"
+        audio = source.medium == "audio"
+        medium, wanted = ("audio", "(samples,)") if audio else ("images", "(height, width)")
         raise InputError(
-            f"the key has shape {secret.key.shape}, which is the wrong shape for {source.medium}: "
+            f"the key has shape {secret.key.shape}, which is the wrong shape for {medium}: "
             f"give a key shaped like one block, as {wanted}"
         )
 

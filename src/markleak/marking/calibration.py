@@ -6,27 +6,35 @@ from dataclasses import replace
 import numpy as np
 
 from markleak.arrays import Floats
+from markleak.channels import channel_names, directions
 from markleak.errors import MarkleakWarning
 from markleak.grid import Grid
 from markleak.loudness import block_gains
-from markleak.marking.bands import bands, flat
+from markleak.marking.bands import Band, bands, flat
 from markleak.marking.decoder import Correlation, correlate
 from markleak.media.frame import Frame
 from markleak.secret import Secret
+from markleak.units import unit_ratio
 from markleak.words import GAINS, Scheme
 
 # Rounding, clipping and mild compression change a mark's size by less than this factor.
 _SAME_SIZE = 1.5
 _LEAST_DEVIATIONS = 8
 
+# The spans that a key's units usually refer to: floating point, and the common depths.
+_PICTURE_SCALES = (1, 2**8 - 1, 2**16 - 1)
+_AUDIO_SCALES = (2, 2**16 - 1, 2**24 - 1, 2**32 - 1)
+
 
 def calibrated(secret: Secret, frame: Frame) -> Secret:
-    """The secret with the scheme, gain and strength under which its bits best explain a frame.
+    """The secret with the channel, scheme, gain and strength that best explain a frame.
 
     A key and bits alone fit both on-off and antipodal marks, and many embedders store a key that
     they scale before adding it. Where the bits are not in the frame, only the scheme is chosen.
     """
-    band = next(bands(frame, Grid(secret.block, secret.offset), secret.channel), None)
+    if secret.channel in ("luma", "mix") and secret.defence == "none":
+        secret = replace(secret, channel=_marked_channel(secret, frame))
+    band = _first_band(frame, secret, secret.channel)
     stated = secret.gain != "none" or secret.defence != "none" or secret.scheme == "two-pattern"
     if band is None or stated:
         return secret
@@ -51,12 +59,50 @@ def calibrated(secret: Secret, frame: Frame) -> Secret:
     if 1 / _SAME_SIZE < strength < _SAME_SIZE:
         strength = 1.0
     else:
+        if gain == "none":
+            strength = _as_change_of_depth(strength, 3 / deviations, band)
         loudness = "" if gain == "none" else f" times each block's {gain} level"
         note = f"the key is scaled by {strength:.3g}{loudness}, to fit the mark in the file"
         warnings.warn(note, MarkleakWarning, stacklevel=2)
     key = strength * secret.key
     key_zero = -key if scheme == "antipodal" else 0 * key
     return replace(secret, key=key, key_zero=key_zero, scheme=scheme, gain=gain)
+
+
+def _first_band(frame: Frame, secret: Secret, channel: str) -> Band | None:
+    return next(bands(frame, Grid(secret.block, secret.offset), channel), None)
+
+
+def _marked_channel(secret: Secret, frame: Frame) -> str:
+    """The usual channel, unless another fits the mark's size in each colour clearly better."""
+    count = len(frame.colours())
+    names = [name for name in channel_names(frame.layout, count) if name != "rgb"]
+    if count == 1 or not len(secret.bits):
+        return secret.channel
+    vectors = {name: directions(frame.layout, count, name)[0] for name in names}
+    colours = [name for name in names if np.count_nonzero(vectors[name]) == 1]
+    sizes, weights = np.zeros((2, count))
+    for index, colour in enumerate(colours):
+        if band := _first_band(frame, secret, colour):
+            bits = secret.bits[: band.count].astype(float)
+            contrast = bits - bits.mean() if bits.std() else bits
+            deviations, sizes[index] = _fit(correlate(band, secret, refine=False), contrast)
+            weights[index] = (deviations / sizes[index]) ** 2 if deviations else 0
+
+    def explained(name: str) -> float:
+        weighted = weights * vectors[name]
+        return float(max(weighted @ sizes, 0) ** 2 / (weighted @ vectors[name] or 1))
+
+    best = max(names, key=explained)
+    clear = explained(best) - explained(secret.channel) > _LEAST_DEVIATIONS**2
+    return best if clear else secret.channel
+
+
+def _as_change_of_depth(strength: float, tolerance: float, band: Band) -> float:
+    """The exact ratio of two depths where the fit allows it, so that removal can be exact."""
+    scales = _AUDIO_SCALES if band.frame.layout == "audio" else _PICTURE_SCALES
+    ratios = (unit_ratio(scale, band.full_scale) for scale in scales)
+    return next((ratio for ratio in ratios if abs(ratio / strength - 1) < tolerance), strength)
 
 
 def _fit(found: Correlation, expected: Floats) -> tuple[float, float]:

@@ -24,6 +24,8 @@ DWR_RANGE = (-100, 200)
 # With fewer copies of a message, voting fails at the bit error rates that photographs give.
 _SAFE_COPIES = 9
 
+_USUAL_DWR = (0, 70)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Choices:
@@ -72,6 +74,8 @@ def design(choices: Choices, host: Survey, random: np.random.Generator) -> Secre
     else:
         unit = unit_ratio(reused.full_scale, host.full_scale) if choices.gain == "none" else 1.0
         drawn, drawn_zero = unit * reused.key, unit * reused.key_zero
+        if reused.full_scale is None:
+            _warn_of_units(drawn, host)
     key_zero = {"antipodal": -drawn, "two-pattern": drawn_zero}.get(choices.scheme, 0 * drawn)
     secret = Secret(
         key=drawn,
@@ -108,8 +112,9 @@ def design(choices: Choices, host: Survey, random: np.random.Generator) -> Secre
 
 def _draw(choices: Choices, host: Survey, random: np.random.Generator) -> tuple[Floats, Floats]:
     if host.variance <= (1e-12 * float(np.abs(host.sample).max())) ** 2:
+        what = "sound" if choices.channel == "mix" else f"{choices.channel} channel"
         raise InputError(
-            f"its {choices.channel} channel is flat, so a DWR gives the key no size: "
+            f"its {what} is flat, so a DWR gives the key no size: "
             "use another host or channel, or reuse an existing key"
         )
     shape = (*choices.block, 3) if choices.channel == "rgb" else choices.block
@@ -118,6 +123,23 @@ def _draw(choices: Choices, host: Survey, random: np.random.Generator) -> tuple[
     if choices.scheme != "two-pattern":
         return key, 0 * key
     return key, size * draw_key(shape, choices.distribution, random)
+
+
+def _warn_of_units(key: Floats, host: Survey) -> None:
+    """A key that does not state its units may have been made for another depth."""
+    power = float(key.var()) * host.power
+    if not (power and host.variance) or (
+        host.integer and not np.rint(key * sqrt(host.power)).any()
+    ):
+        return
+    dwr = 10 * log10(host.variance / power)
+    if not _USUAL_DWR[0] <= dwr <= _USUAL_DWR[1]:
+        warnings.warn(
+            f"the key is added as it is, which gives a DWR of {dwr:.0f} dB: if it was made for "
+            "another depth, scale it to this file's sample units",
+            MarkleakWarning,
+            stacklevel=2,
+        )
 
 
 def _refuse_if_lost(key: Floats, host: Survey, *, reused: bool) -> None:

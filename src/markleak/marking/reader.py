@@ -115,4 +115,7 @@ class Reader:
                 f"{self.n_blocks} blocks, but it comes with {len(secret.bits)} bits and its mark "
                 "is not there: check that the key has the shape of a block of this file"
             )
+        if misfit and found and not follows:
+            # A crop, or another file under the same key: the two lists do not line up.
+            agreed = Agreement()
         return Reading(secret, fresh, found, agreed)

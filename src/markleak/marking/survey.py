@@ -86,8 +86,9 @@ def survey(frames: Iterable[Frame], grid: Grid, channel: str, gain: Gain) -> Sur
 
 
 def too_small(shape: Shape, grid: Grid) -> InputError:
+    unit = "pixels" if len(shape) == 2 else "samples"
     return InputError(
-        f"its {describe_shape(shape)} samples are too few for one whole block of "
+        f"its {describe_shape(shape[::-1])} {unit} are too few for one whole block of "
         f"{describe_shape(grid.block)}: the block is larger than the file. "
         "Use a smaller block or a larger file"
     )

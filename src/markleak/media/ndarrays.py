@@ -1,5 +1,6 @@
 """Arrays, in memory or in .npy files, as frames and back."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from markleak.arrays import Array
-from markleak.errors import InputError
+from markleak.errors import InputError, MarkleakWarning
 from markleak.limits import check_pixels, load_npy, npy_shape
 from markleak.media.frame import Frame, Layout
 from markleak.media.source import FileSource, Medium, Source
@@ -15,6 +16,8 @@ from markleak.media.source import FileSource, Medium, Source
 _PICTURE_RANGES = ((0, 2**8 - 1), (0, 2**16 - 1), (-(2**15), 2**15 - 1))
 _AUDIO_RANGES = ((-(2**15), 2**15 - 1), (-(2**23), 2**23 - 1))
 _EXACT_IN_FLOAT64 = 2**53
+_AUDIO_CHANNELS = range(2, 8)
+_FEWEST_AUDIO_SAMPLES = 4096
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -125,4 +128,11 @@ def _medium(shape: tuple[int, ...], name: str) -> Medium:
     if len(shape) == 1:
         return "audio"
     check_pixels(name, shape[0], shape[1])
+    if len(shape) == 2 and min(shape) in _AUDIO_CHANNELS and max(shape) >= _FEWEST_AUDIO_SAMPLES:
+        warnings.warn(
+            f"{name} has shape {shape}, so it is read as a grey picture: if it is sound, "
+            "give one channel, or a WAV or FLAC file",
+            MarkleakWarning,
+            stacklevel=2,
+        )
     return "image"
