@@ -26,6 +26,7 @@ _MOST_SHIFTS = 3
 _SURE = 0.85
 # With this much log10 evidence, less likely grids are not tried.
 _BEYOND_DOUBT = 100.0
+_CLEARLY_BETTER = 1.25
 _rank = attrgetter("rank")
 
 
@@ -68,7 +69,7 @@ class Search:
         if not any(each.shows_swing or each.evidence.pattern > _BEYOND_DOUBT for each in attempts):
             attempts = try_out(next(likely, []))
         if found := [each for each in attempts if each.evidence.verdict != "none"]:
-            return max((each for each in found if not _is_part(each, found)), key=_rank)
+            return _likeliest([each for each in found if not _is_part(each, found)])
         return tried[self.block or self.usual] or max(attempts, key=_rank, default=None)
 
     def _with_block(self, block: Shape) -> Attempt | None:
@@ -133,6 +134,13 @@ class Search:
     @cached_property
     def _views(self) -> list[Whitened]:
         return whiten(self.tiles)
+
+
+def _likeliest(attempts: Sequence[Attempt]) -> Attempt:
+    """They come in the spectrum's order, which only a clearly better fit overturns."""
+    first, best = attempts[0], max(attempts, key=_rank)
+    close = first.shows_swing and best.rank < (*first.rank[:2], _CLEARLY_BETTER * first.rank[2])
+    return first if close else best
 
 
 def _is_part(part: Attempt, attempts: Sequence[Attempt]) -> bool:
