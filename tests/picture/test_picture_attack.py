@@ -177,14 +177,16 @@ def test_a_drawing_in_pure_black_and_white_gives_half_the_key_from_each():
 
 
 def test_knowing_the_bits_or_the_host_helps():
-    host = landscape(0)
-    marked, secret = markleak.embed(host, dwr=28, rng=0)
-    blind, message, known = (
-        markleak.score(markleak.attack(marked, scheme="on-off", **more), secret)
-        for more in ({}, {"known_bits": secret.bits}, {"known_host": host})
-    )
-    assert known.key_error < 0.001 < message.key_error < blind.key_error < 0.5
-    assert known.bit_error_rate == message.bit_error_rate == 0 < blind.bit_error_rate
+    errors = []
+    for seed in range(6):
+        host = landscape(seed)
+        marked, secret = markleak.embed(host, dwr=28, rng=seed)
+        for more in ({}, {"known_bits": secret.bits}, {"known_host": host}):
+            score = markleak.score(markleak.attack(marked, scheme="on-off", **more), secret)
+            errors.append((score.key_error, score.bit_error_rate))
+    blind, message, known = np.reshape(errors, (-1, 3, 2)).mean(axis=0)
+    assert known[0] < 0.001 < message[0] < blind[0] < 0.5
+    assert known[1] == message[1] == 0 < blind[1]
 
 
 def test_a_known_host_gives_the_key_from_a_few_blocks():

@@ -25,6 +25,14 @@ def test_an_unmarked_picture_gives_nothing(name, quality):
     assert markleak.attack(after_jpeg(picture, quality) if quality else picture).verdict == "none"
 
 
+@pytest.mark.parametrize("side", [24, 40, 64, 200])
+@pytest.mark.parametrize("colour", [False, True])
+def test_a_codec_s_rounding_in_a_smooth_gradient_is_no_message(side, colour):
+    wheel = data.colorwheel()[100 : 100 + side, 100 : 100 + side]
+    picture = wheel if colour else eight_bit(wheel @ [0.299, 0.587, 0.114])
+    assert markleak.attack(after_jpeg(picture, 75)).verdict != "message"
+
+
 def test_a_cropped_jpeg_gives_nothing():
     assert markleak.attack(after_jpeg(photograph(), 75)[3:, 5:]).verdict == "none"
 

@@ -14,7 +14,13 @@ from markleak.inference.picture.mark import Mark
 from markleak.inference.picture.predictor import Predictor, fit_predictor
 from markleak.inference.picture.stencil import TAPS, Stencil, stencil_for
 from markleak.inference.picture.tile import Plane
-from markleak.inference.picture.variance import codec_pattern, local_weights, reaches
+from markleak.inference.picture.variance import (
+    CODEC_PERIOD,
+    FEWEST_CODEC_BLOCKS,
+    codec_pattern,
+    local_weights,
+    reaches,
+)
 
 _FIRST_GUESS = {(0, -1): 0.5, (-1, 0): 0.5}
 _TRUST_IN_GUESSES = 0.03
@@ -53,7 +59,10 @@ class Host:
 
     @property
     def coded(self) -> bool:
-        return self.codec is not None or self.plane.jpeg_steps is not None
+        """Whether a block codec left its traces, or the plane is too small to show them."""
+        small = self.errors.size < FEWEST_CODEC_BLOCKS * CODEC_PERIOD**2
+        traces = self.codec is not None or self.plane.jpeg_steps is not None
+        return traces or (small and not self.plane.host_removed)
 
     @cached_property
     def groups(self) -> list[Group]:

@@ -15,9 +15,12 @@ from markleak.words import Scheme
 
 # The weights are estimates, and the errors are not quite independent. On photographs the key's
 # squared errors come out this much larger than the model says, and more so if the host was a JPEG.
-_OVERDISPERSION, _AFTER_A_CODEC = 1.2, 2.0
+_OVERDISPERSION, _AFTER_A_CODEC = 1.45, 2.4
 # However much data there is, the model is not right to better than this share of the key.
 _MODEL_ERROR = 0.004
+# Mean field misjudges the key's size by about this, times the share of information that unsure
+# bits hide.
+_SIZE_ERROR = 0.06
 # Nats for on-off against constant, where the verdict leaves the choice open.
 _LEANS = 3.0
 
@@ -50,22 +53,29 @@ def key_posterior(
     inflation = _AFTER_A_CODEC if summary.switching.coded else _OVERDISPERSION
     sums = sums.discounted(stencil, marks, inflation * repeats)
 
+    seen = np.sum(summary.sums.normal @ stencil.identity, axis=0)
+    unsure = float(1 - seen[2] / seen[0]) if prior.swing_sd else 0.0
     ones, zeros = KEY_SHARES[reading.scheme]
     solved = systems(stencil, sums, prior)
-    key, key_sd = np.array([_pattern(system, ones, step) for system in solved]).swapaxes(0, 1)
+    key, key_sd = np.array([_pattern(system, ones, step, unsure) for system in solved]).swapaxes(
+        0, 1
+    )
     if reading.scheme == "two-pattern":
-        key_zero = np.array([_pattern(system, zeros, step)[0] for system in solved])
+        key_zero = np.array([_pattern(system, zeros, step, unsure)[0] for system in solved])
     else:
         key_zero = -key if reading.scheme == "antipodal" else np.zeros_like(key)
     return Posterior(reading.scheme, key, key_zero, key_sd, reading.flip)
 
 
-def _pattern(system: System, shares: tuple[float, float], step: float) -> tuple[Floats, Floats]:
+def _pattern(
+    system: System, shares: tuple[float, float], step: float, unsure: float
+) -> tuple[Floats, Floats]:
     mean = shares[0] * system.mark.centre + shares[1] * system.mark.swing
     floor = _MODEL_ERROR**2 * float(np.mean(mean**2))
+    drift = _SIZE_ERROR * unsure * mean
     if len(mean) > MOST_FOR_COVARIANCE:
-        return mean, np.sqrt(system.sampled_variance(shares) + floor)
-    covariance = system.covariance(shares) + floor * np.eye(len(mean))
+        return mean, np.sqrt(system.sampled_variance(shares) + floor + drift**2)
+    covariance = system.covariance(shares) + floor * np.eye(len(mean)) + np.outer(drift, drift)
     whole = lattice_posterior(mean / step, covariance / step**2) if step else None
     # A pattern has been found, so a key of zeros means that it is no whole number of steps.
     if whole and np.abs(whole[0]).max() > 0.5:

@@ -9,7 +9,7 @@ from markleak.arrays import Array, Floats
 from markleak.grid import Shape
 from markleak.inference.picture.stencil import REACH, TAPS, shifted
 
-_MOST_FILTERS = 8
+_MOST_FILTERS = 16
 _SAMPLES_PER_FILTER = 8000
 _SAMPLES_FOR_ONE = 50_000
 # In units of weighted samples. It makes a flat picture's filter a plain average.

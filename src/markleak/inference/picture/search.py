@@ -69,7 +69,7 @@ class Search:
         if not any(each.shows_swing or each.evidence.pattern > _BEYOND_DOUBT for each in attempts):
             attempts = try_out(next(likely, []))
         if found := [each for each in attempts if each.evidence.verdict != "none"]:
-            return _likeliest([each for each in found if not _is_part(each, found)])
+            return _likeliest(found)
         return tried[self.block or self.usual] or max(attempts, key=_rank, default=None)
 
     def _with_block(self, block: Shape) -> Attempt | None:
@@ -77,7 +77,7 @@ class Search:
         home = Grid(block, self.offset or _ORIGIN)
         if self._may_move and any(offset := likely_offset(self._views, block)):
             moved = self._attempt(Grid(block, offset), self.told)
-            if moved is not None and moved.switches:
+            if moved is not None and moved.switches and self._believes(moved):
                 return self._shifted(moved)
         found = self._attempt(home, self.told)
         if found is None:
@@ -97,11 +97,18 @@ class Search:
         while self._may_move and len(visited) <= _MOST_SHIFTS:
             grid = Grid(found.grid.block, self._better_offset(found))
             shifted = None if grid in visited else self._attempt(grid, found.told)
-            if shifted is None or not (shifted.has_edges or grid.offset == _ORIGIN):
+            if shifted is None:
+                break
+            if any(grid.offset) and not (shifted.has_edges and self._believes(shifted)):
                 break
             visited.append(grid)
             found = shifted
         return found
+
+    def _believes(self, moved: Attempt) -> bool:
+        """A JPEG's own edges draw a weak fit off the origin."""
+        compressed = any(tile.planes[0].jpeg_steps is not None for tile in self.tiles)
+        return not compressed or moved.evidence.message > _BEYOND_DOUBT
 
     def _better_offset(self, found: Attempt) -> Shape:
         fit = found.fit
@@ -138,16 +145,17 @@ class Search:
 
 def _likeliest(attempts: Sequence[Attempt]) -> Attempt:
     """They come in the spectrum's order, which only a clearly better fit overturns."""
-    first, best = attempts[0], max(attempts, key=_rank)
+    first = attempts[0]
+    best = max((each for each in attempts if not _is_part(each, first)), key=_rank)
     close = first.shows_swing and best.rank < (*first.rank[:2], _CLEARLY_BETTER * first.rank[2])
     return first if close else best
 
 
-def _is_part(part: Attempt, attempts: Sequence[Attempt]) -> bool:
-    """The parts of a constant pattern on another grid take turns, and so pass for two patterns."""
-    return part.fit.reading.scheme == "two-pattern" and any(
-        np.mod(part.grid.block, whole.grid.block).any()
-        and not whole.switches
-        and whole.evidence.pattern > _BEYOND_DOUBT
-        for whole in attempts
-    )
+def _is_part(part: Attempt, whole: Attempt) -> bool:
+    """The parts of one pattern take turns on a wrong grid, and so pass for a mark that switches."""
+    if not np.mod(part.grid.block, whole.grid.block).any():
+        return False
+    if whole.switches:
+        divides = not np.mod(whole.grid.block, part.grid.block).any()
+        return divides and whole.fit.reading.scheme == "on-off"
+    return whole.evidence.pattern > _BEYOND_DOUBT and part.fit.reading.scheme == "two-pattern"

@@ -4,8 +4,8 @@ import numpy as np
 
 from markleak.arrays import Floats
 
-# Averaging pairs of samples this far apart, in turn, gives a bell of deviation 2.1 samples.
-_GAPS = (1, 1, 2, 2, 2, 2)
+# Averaging pairs of samples this far apart, in turn, gives a bell of deviation 1.6 samples.
+_GAPS = (1, 1, 2, 2)
 
 
 def smooth(picture: Floats) -> Floats:

@@ -74,7 +74,9 @@ class Summary:
     @property
     def varies_along_mean(self) -> float:
         """For on-off against constant. The mean was not chosen for its variance, so any counts."""
-        return self.switching.tied.against_no_swing / self.redundancy.of_swing
+        # With fewer blocks than samples, each block shapes the mean that it is measured along.
+        unknowns = max(0.0, self.sums.target[:, 0].size - self.sums.blocks)
+        return self.switching.tied.against_no_swing / self.redundancy.of_swing - unknowns / 2
 
     @property
     def varies_freely(self) -> float:

@@ -12,8 +12,8 @@ from markleak.inference.picture.amplitudes import Amplitudes, amplitudes, strata
 from markleak.inference.picture.host import Host
 from markleak.inference.picture.mark import Mark
 
-# In levels of 255. No watermark swings further.
-_LOUDEST = 32.0
+# In levels of 255. A mark in whole numbers swings no less than the first, and none beyond the last.
+_FAINTEST, _LOUDEST = 0.25, 32.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +48,8 @@ def tile_switching(
 ) -> Switching:
     """`share` is this tile's share of the data that `marks` were fitted to."""
     block, fitted = hosts[0].stencil.block, share * len(marks) * hosts[0].stencil.size
-    if any(_is_drawing(host, mark) for host, mark in zip(hosts, marks, strict=True)):
-        marks = [Mark.absent(hosts[0].stencil.size)] * len(marks)
+    if all(_is_the_host_s(host, mark) for host, mark in zip(hosts, marks, strict=True)):
+        marks = [Mark(mark.mean(rate), 0 * mark.swing) for mark in marks]
     means = [mark.mean(rate) for mark in marks]
     broad = [broadband_part(mark.swing, block) for mark in marks]
     narrowed = [Mark(mean - (2 * rate - 1) * b, b) for mean, b in zip(means, broad, strict=True)]
@@ -63,10 +63,11 @@ def tile_switching(
     )
 
 
-def _is_drawing(host: Host, mark: Mark) -> bool:
-    """A chessboard has two states too, but they are the picture and not a mark on it."""
-    coarse = host.plane.floor > 1 / 16 and not host.plane.host_removed
-    return coarse and bool(np.mean(mark.swing**2) > _LOUDEST**2)
+def _is_the_host_s(host: Host, mark: Mark) -> bool:
+    """A chessboard has two states too, and so has a codec's rounding in a smooth area."""
+    if host.plane.host_removed or host.plane.floor < 1 / 16:
+        return False
+    return not _FAINTEST * host.coded <= np.sqrt(np.mean(mark.swing**2)) <= _LOUDEST
 
 
 def broadband_part(pattern: Floats, block: Shape) -> Floats:

@@ -8,8 +8,9 @@ from markleak.inference.picture.stencil import REACH, TAPS, shifted
 from markleak.inference.picture.tile import Plane
 
 # Each error is part of its own local mean, so errors times weights come out too small.
-_SELF_WEIGHT = 1.1
+_SELF_WEIGHT = 1.15
 CODEC_PERIOD = 8
+FEWEST_CODEC_BLOCKS = 64
 
 
 def local_weights(plane: Plane, squares: Floats, pattern: Floats | None = None) -> Floats:
@@ -48,7 +49,7 @@ def codec_pattern(standardised: Floats, previous: Floats | None) -> Floats | Non
     the weights that `previous` gave. None means that the picture shows no such pattern.
     """
     height, width = (side // CODEC_PERIOD for side in standardised.shape)
-    if height * width < 64:
+    if height * width < FEWEST_CODEC_BLOCKS:
         return None
     capped = np.minimum(standardised[: height * CODEC_PERIOD, : width * CODEC_PERIOD], 16)
     folded = capped.reshape(height, -1).sum(axis=0).reshape(CODEC_PERIOD, width, -1).sum(axis=1)
