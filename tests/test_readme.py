@@ -34,7 +34,8 @@ def test_the_readme_s_commands_run(camera, tmp_path, monkeypatch):
     outputs = {}
     for line in filter(None, examples(ROOT / "README.md", "sh").splitlines()):
         program, *words = shlex.split(line)
-        result = CliRunner().invoke(main, words)
+        seed = ["--seed", "0"] if words[0] in ("embed", "audit") else []
+        result = CliRunner().invoke(main, words + seed)
         assert (program, result.exit_code) == ("markleak", 0), result.output
         outputs[words[0]] = result.output
     assert "Studio 7" in outputs["attack"]
