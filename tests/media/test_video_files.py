@@ -112,10 +112,15 @@ def test_the_start_of_a_video_keeps_its_rate_and_its_part_of_the_sound(tmp_path,
 @pytest.mark.skipif(not hasattr(av.VideoStream, "set_display_rotation"), reason="PyAV is too old")
 @pytest.mark.parametrize("turns", [1, 2, 3])
 def test_a_rotated_video_is_read_and_written_upright(tmp_path, turns):
+    def lossless(video):
+        # Two lossy runs of x264 on the same frames do not always agree.
+        video.options = {"qp": "0"}
+
     def rotate(video):
+        lossless(video)
         video.set_display_rotation(90 * turns)
 
-    plain = read(make_video(tmp_path / "a.mp4", "libx264"))[0]
+    plain = read(make_video(tmp_path / "a.mp4", "libx264", prepare=lossless))[0]
     host = make_video(tmp_path / "b.mp4", "libx264", prepare=rotate)
     np.testing.assert_array_equal(read(host)[0].planes[0], np.rot90(plain.planes[0], turns))
     assert_same(read(copied(host, tmp_path / "c.mkv"))[0], read(host)[0])
