@@ -41,6 +41,11 @@ def check_block(block: Sequence[int], method: str) -> None:
         )
 
 
+def check_room_for_pattern(block: Sequence[int]) -> None:
+    if prod(block) < 2:
+        raise InputError("a block of one sample cannot hold a pattern: choose a larger block")
+
+
 def check_pixels(name: str, height: int, width: int) -> None:
     """Refuse a picture by the size that its header states."""
     if height * width > MAX_PIXELS:

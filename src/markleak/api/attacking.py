@@ -1,7 +1,6 @@
 """The attack on media."""
 
 from collections.abc import Iterable, Sequence
-from math import prod
 from typing import Literal
 
 from numpy.typing import ArrayLike
@@ -15,7 +14,7 @@ from markleak.errors import InputError
 from markleak.estimate import Estimate
 from markleak.grid import ShapeLike, parse_shape
 from markleak.inference.paper import Prior, Settings
-from markleak.limits import check_block
+from markleak.limits import check_block, check_room_for_pattern
 from markleak.media import Source, open_sources
 from markleak.media.opening import Input
 from markleak.progress import Progress, silent
@@ -111,8 +110,7 @@ def attack(
     )
     if given.block:
         check_block(given.block, method)
-        if prod(given.block) < 2:
-            raise InputError("a block of one sample cannot hold a pattern: choose a larger block")
+        check_room_for_pattern(given.block)
 
     if sound:
         from markleak.api.recordings import attack_recordings as attack_adaptively

@@ -25,12 +25,8 @@ def _usable_dwrs(_context: click.Context, _option: click.Parameter, value: str) 
 
 @click.command("audit")
 @click.argument("hosts", metavar="HOST...", type=terminal.PATH, nargs=-1, required=True)
-@click.option(
-    "-o",
-    "--output",
-    type=terminal.PATH,
+@terminal.folder_option(
     required=True,
-    metavar="DIR",
     help="The folder for report.html, results.csv and results.json.",
 )
 @click.option(

@@ -8,13 +8,9 @@ from markleak.cli import terminal
 
 
 @click.command("demo")
-@click.option(
-    "-o",
-    "--output",
-    type=terminal.PATH,
+@terminal.folder_option(
     default="markleak-demo",
     show_default=True,
-    metavar="DIR",
     help="The folder for the picture, the page and the files behind them.",
 )
 @terminal.seed_option

@@ -18,12 +18,8 @@ _TABLE = "results.csv"
 
 @click.command("reproduce")
 @click.argument("images", nargs=-1, type=terminal.PATH, metavar="[IMAGE]...")
-@click.option(
-    "-o",
-    "--output",
-    type=terminal.PATH,
+@terminal.folder_option(
     required=True,
-    metavar="DIR",
     help="The folder for the figures and results.csv.",
 )
 @click.option(

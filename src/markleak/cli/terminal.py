@@ -9,6 +9,7 @@ import textwrap
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import click
@@ -33,6 +34,7 @@ key_option = click.option(
     metavar="KEY.npz",
     help="A secret from `embed`, an estimate from `attack`, or your own key and bits.",
 )
+folder_option = partial(click.option, "-o", "--output", type=PATH, metavar="DIR")
 
 _SECONDS_BETWEEN_LINES = 10
 _PROSE_WIDTH = 88

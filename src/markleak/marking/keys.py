@@ -9,6 +9,7 @@ import numpy as np
 from markleak.arrays import Floats, Seed
 from markleak.errors import InputError
 from markleak.grid import Shape
+from markleak.limits import check_room_for_pattern
 from markleak.words import require_choice
 
 Distribution = Literal["white", "paper"]
@@ -34,8 +35,7 @@ def draw_key(shape: Shape, distribution: Distribution = "white", rng: Seed = Non
     """
     require_choice("key distribution", distribution, DISTRIBUTIONS)
     random, size = generator(rng), prod(shape)
-    if size < 2:
-        raise InputError("a block of one sample cannot hold a pattern: choose a larger block")
+    check_room_for_pattern(shape)
     if distribution == "white":
         key = random.standard_normal(size)
     elif size > _LARGEST_PAPER_KEY:

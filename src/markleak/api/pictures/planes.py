@@ -55,7 +55,8 @@ def tile_of(shot: Shot, channel: str, scale: Scale, origin: Shape) -> Tile:
     used = shot.used(channel)
     signal, layout = _signal(shot), shot.frame.layout
     weights = readings(layout, len(signal), channel)
-    effects = weights * directions(layout, len(signal), channel)
+    pushes = directions(layout, len(signal), channel)
+    effects = weights * pushes
     if scale.others_unmarked:
         weights = _cleaned(signal, used[0])[None]
     factor = unit_ratio(shot.full_scale, scale.full_scale) / scale.unit
@@ -64,7 +65,7 @@ def tile_of(shot: Shot, channel: str, scale: Scale, origin: Shape) -> Tile:
     planes = []
     for weight, effect in zip(weights, effects, strict=True):
         samples = _mixed(signal, weight * factor, keep_level=known)
-        clipped = _clipped(shot, effect, directions(layout, len(signal), channel).sum(axis=0))
+        clipped = _clipped(shot, effect, pushes.sum(axis=0))
         visible = alpha > 0 if alpha is not None and alpha.shape == samples.shape else None
         if known and clipped is not None:
             visible = (clipped == 0) & (True if visible is None else visible)

@@ -13,12 +13,12 @@ from markleak.inference.picture.bits import sign_model
 from markleak.inference.picture.clipping import clipping_field
 from markleak.inference.picture.host import Host
 from markleak.inference.picture.mark import Mark
-from markleak.inference.picture.schemes import Reading, Told, read_scheme, systems
+from markleak.inference.picture.schemes import Reading, Told, fit_marks
 from markleak.inference.picture.stencil import Stencil
 from markleak.inference.picture.sums import Sums, tile_sums
 
 # A move under this share of the mark's uncertainty ends the fit.
-_SETTLED = 0.3
+SETTLED = 0.3
 # The filters are fitted again only after a relative change over this.
 _FAR = 0.05
 _DAMPING = 0.15
@@ -96,14 +96,14 @@ def refine_fit(fit: Fit, told: Told, rounds: int) -> Fit:
         before, far = fit, len(fit.trace) < 2 or fit.trace[-1] > _FAR
         tiles = tuple(tile.with_hosts(fit.marks, filters=far) for tile in fit.tiles)
         fit = _step(replace(fit, tiles=tiles), told, refill=False)
-        noise = len(fit.marks) * fit.stencil.size / np.sqrt(max(fit.information, 1e-12))
+        noise = uncertainty(fit.marks, fit.information)
         # Newton steps are cheaper than host models, so a second is taken while the mark moves.
-        if not fit.tiles[0].signs_known and distance(before.marks, fit.marks) > _SETTLED * noise:
+        if not fit.tiles[0].signs_known and distance(before.marks, fit.marks) > SETTLED * noise:
             fit = _step(fit, told)
         moved, size = distance(before.marks, fit.marks), distance(fit.marks, None)
         change = moved / max(size, noise)
         settled = (
-            moved < max(_SETTLED * noise, 1e-3 * size) if told.tol is None else change < told.tol
+            moved < max(SETTLED * noise, 1e-3 * size) if told.tol is None else change < told.tol
         )
         fit = replace(fit, trace=(*before.trace, change), converged=bool(before.trace and settled))
     return fit
@@ -117,12 +117,15 @@ def _step(fit: Fit, told: Told, *, refill: bool = True) -> Fit:
 def _with_marks(tiles: Sequence[TileFit], marks: Sequence[Mark], told: Told) -> Fit:
     stencil = tiles[0].hosts[0].stencil
     sums: Sums = reduce(add, (tile_sums(tile.hosts, tile.signs, marks, _DAMPING) for tile in tiles))
-    reading = read_scheme(stencil, sums, told, may_flip=not tiles[0].signs_known)
-    sums = reading.adjusted(stencil, sums)
+    reading, marks = fit_marks(stencil, sums, told, may_flip=not tiles[0].signs_known)
     if reading.flip:
-        tiles = [replace(tile, signs=-tile.signs) for tile in tiles]
-    solved = systems(stencil, sums, reading.prior)
-    return Fit(tuple(tiles), tuple(system.mark for system in solved), reading, sums.rate)
+        sums, tiles = sums.flipped(), [replace(tile, signs=-tile.signs) for tile in tiles]
+    return Fit(tuple(tiles), marks, reading, sums.rate)
+
+
+def uncertainty(marks: Sequence[Mark], information: float) -> float:
+    """Roughly how far the marks lie from the truth, given the sum of the samples' weights."""
+    return float(len(marks) * len(marks[0].swing) / np.sqrt(max(information, 1e-12)))
 
 
 def distance(marks: Sequence[Mark], others: Sequence[Mark] | None) -> float:

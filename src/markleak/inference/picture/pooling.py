@@ -9,10 +9,10 @@ import numpy as np
 from markleak.arrays import Floats
 from markleak.grid import Grid, Shape
 from markleak.inference.picture.attempt import Attempt
-from markleak.inference.picture.fit import TileFit, distance
+from markleak.inference.picture.fit import SETTLED, TileFit, distance, uncertainty
 from markleak.inference.picture.host import first_host
 from markleak.inference.picture.mark import Mark
-from markleak.inference.picture.schemes import Told, read_scheme, systems
+from markleak.inference.picture.schemes import Told, fit_marks
 from markleak.inference.picture.stencil import stencil_for
 from markleak.inference.picture.summary import Summary, tile_summary
 from markleak.inference.picture.tile import Tile
@@ -84,14 +84,12 @@ def pool(shards: Shards[Piece], state: State) -> tuple[State, Runs]:
         fitted = (state.told, state.marks, state.rate, state.summary.information)
         pooled = shards.total(partial(_pooled, state.grid.block, *fitted))
         summary = pooled.summary
-        reading = read_scheme(stencil, summary.sums, state.told, may_flip=False)
-        solved = systems(stencil, reading.adjusted(stencil, summary.sums), reading.prior)
-        marks = tuple(system.mark for system in solved)
-        noise = len(marks) * stencil.size / np.sqrt(max(summary.information, 1e-12))
+        _, marks = fit_marks(stencil, summary.sums, state.told, may_flip=False)
+        noise = uncertainty(marks, summary.information)
         moved = distance(state.marks, marks)
         change = moved / max(distance(marks, None), noise)
         # A Newton step leaves an error of about the step times the relative change.
-        settled = bool(change * moved < 0.3 * noise or change < 0.01)
+        settled = bool(change * moved < SETTLED * noise or change < 0.01)
         state = replace(state, summary=summary, trace=(*state.trace, change), converged=settled)
         if settled or done == _MOST_PASSES or summary.evidence(state.search_cost).pattern < 0:
             break

@@ -65,6 +65,15 @@ def systems(stencil: Stencil, sums: Sums, prior: MarkPrior) -> list[System]:
     return [System(stencil, *plane, prior) for plane in zip(sums.normal, sums.target, strict=True)]
 
 
+def fit_marks(
+    stencil: Stencil, sums: Sums, told: Told, *, may_flip: bool
+) -> tuple[Reading, tuple[Mark, ...]]:
+    """The scheme that the sums support, and each plane's mark under it."""
+    reading = read_scheme(stencil, sums, told, may_flip=may_flip)
+    solved = systems(stencil, reading.adjusted(stencil, sums), reading.prior)
+    return reading, tuple(system.mark for system in solved)
+
+
 def read_scheme(stencil: Stencil, sums: Sums, told: Told, *, may_flip: bool = True) -> Reading:
     """Fit centre and swing freely, and see which tie between them holds."""
     if told.scheme == "constant":
