@@ -9,15 +9,15 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 import markleak
-from markleak.api.cluster import executor_for
 from markleak.api.paper_methods import attack_with_paper
 from markleak.errors import MarkleakWarning
 from markleak.estimate import Estimate, Evidence, FileSpan
 from markleak.grid import Grid
-from markleak.inference.paper import Settings
-from markleak.marking.bands import full_scale_of, plane_shape
 from markleak.media import open_sources
-from markleak.progress import silent
+from markleak.media.strips import full_scale_of, plane_shape
+from markleak.paper import Settings
+from markleak.parallel.cluster import executor_for
+from markleak.types import silent
 
 
 def scene(seed, shape=(96, 128)):

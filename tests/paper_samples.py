@@ -8,9 +8,9 @@ from scipy.special import digamma, expit
 from scipy.stats import multivariate_normal
 
 from markleak import Prior
-from markleak.inference.paper import Settings
-from markleak.inference.paper.model import build_model
-from markleak.shards import InMemory
+from markleak.paper import Settings
+from markleak.paper.model import build_model
+from markleak.parallel.shards import InMemory
 
 
 def marked_case(seed, n=300, d=6, strength=3.0, rate=0.5):

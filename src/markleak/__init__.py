@@ -3,20 +3,20 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+from markleak.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from markleak.api.attacking import attack
     from markleak.api.blocks import attack_blocks
     from markleak.api.decoding import decode
+    from markleak.api.demo import demo
     from markleak.api.embedding import embed, embed_file
     from markleak.api.removal import remove, remove_file
+    from markleak.auditing import audit
     from markleak.errors import InputError, MarkleakError, MarkleakWarning, OutputError
     from markleak.estimate import Estimate
-    from markleak.experiments.audit import audit
-    from markleak.experiments.demo import demo
-    from markleak.inference.paper.prior import Prior
     from markleak.marking.messages import read_message
+    from markleak.paper.prior import Prior
     from markleak.scoring import Score, score
     from markleak.secret import Secret
 
@@ -27,14 +27,14 @@ _HOMES = {
     "MarkleakError": "errors",
     "MarkleakWarning": "errors",
     "OutputError": "errors",
-    "Prior": "inference.paper.prior",
+    "Prior": "paper.prior",
     "Score": "scoring",
     "Secret": "secret",
     "attack": "api.attacking",
     "attack_blocks": "api.blocks",
-    "audit": "experiments.audit",
+    "audit": "auditing",
     "decode": "api.decoding",
-    "demo": "experiments.demo",
+    "demo": "api.demo",
     "embed": "api.embedding",
     "embed_file": "api.embedding",
     "read_message": "marking.messages",

@@ -53,3 +53,8 @@ def readings(layout: str, colours: int, channel: str) -> Floats:
     if layout in ("rgb", "cmyk") and channel != "rgb":
         return np.array([_RGB_READINGS[channel]])
     return weights / colours if channel == "mix" else weights
+
+
+def unit_ratio(source: float | None, target: float | None) -> float:
+    """What one unit of full scale `source` is worth in `target`; one where either is unknown."""
+    return target / source if source and target else 1.0

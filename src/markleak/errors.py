@@ -1,5 +1,7 @@
 """The errors and warnings that markleak raises on purpose."""
 
+from numbers import Integral
+
 
 class MarkleakError(Exception):
     """A job that could not be done. The message gives the file, the cause and the remedy."""
@@ -15,3 +17,10 @@ class OutputError(MarkleakError, OSError):
 
 class MarkleakWarning(UserWarning):
     """The job ran, but something about it deserves a look."""
+
+
+def require_count(name: str, value: object, least: int = 1) -> int:
+    """Refuse an argument that is not a whole number from `least` up."""
+    if not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number from {least} up, not {value!r}")
+    return int(value)

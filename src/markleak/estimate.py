@@ -1,9 +1,11 @@
 """What an attack infers, with its uncertainty."""
 
+import io
+import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from itertools import accumulate
-from math import prod
+from math import inf, prod
 from statistics import NormalDist
 
 import numpy as np
@@ -12,7 +14,10 @@ from markleak.archive import Archive, PathLike, write_archive
 from markleak.arrays import Bits, Floats
 from markleak.errors import InputError
 from markleak.grid import Shape, describe_shape
-from markleak.words import Gain, Method, Scheme, Verdict
+from markleak.outputs import atomic_output
+from markleak.secret import Secret
+from markleak.types import GAINS, METHODS, SCHEMES, VERDICTS, Gain, Method, Scheme, Verdict
+from markleak.version import __version__
 
 
 @dataclass(frozen=True)
@@ -145,18 +150,123 @@ class Estimate:
 
     def save(self, path: PathLike, *, force: bool = False) -> None:
         """Write an .npz file that only its owner can read. `force` replaces an existing file."""
-        from markleak.estimate_file import entries_of
-
         write_archive(path, entries_of(self), force=force)
 
     @classmethod
     def load(cls, path: PathLike) -> "Estimate":
-        from markleak.estimate_file import estimate_from
-
         return estimate_from(Archive.open(path), path)
 
     def save_draws(self, path: PathLike, *, force: bool = False) -> None:
         """Write the draws of a "gibbs" attack as a netCDF file that ArviZ opens."""
-        from markleak.draws import save_draws
-
         save_draws(self, path, force=force)
+
+
+# An estimate as the entries of an .npz file, and back.
+_NESTED = ("evidence", "draws", "diagnostics", "files")
+
+
+def entries_of(estimate: Estimate) -> dict[str, object]:
+    names = [item.name for item in fields(estimate) if item.name not in _NESTED]
+    axes = max((len(span.counts) for span in estimate.files), default=0)
+    counts = [(*span.counts, *(-1,) * (axes - len(span.counts))) for span in estimate.files]
+    return {
+        **{name: getattr(estimate, name) for name in names},
+        "key_zero": estimate.key_zero if estimate.key_zero.any() else None,
+        "bits": estimate.bits,
+        "evidence_pattern": estimate.evidence.pattern,
+        "evidence_message": estimate.evidence.message,
+        "file_names": np.array([span.name for span in estimate.files], dtype=str),
+        "file_counts": np.array(counts, np.int64).reshape(len(counts), axes),
+        **{f"draws_{name}": draws for name, draws in estimate.draws.items()},
+        **{f"diagnostic_{name}": value for name, value in estimate.diagnostics.items()},
+    }
+
+
+def estimate_from(archive: Archive, path: PathLike) -> Estimate:
+    try:
+        return _checked(_read(archive))
+    except InputError as error:
+        raise InputError(
+            f"{path}: not a usable estimate: {error}. Give a file from `markleak attack -o`"
+        ) from None
+
+
+def load_key(path: PathLike) -> Secret | Estimate:
+    """Whichever of the two a file holds."""
+    archive = Archive.open(path)
+    if "verdict" in archive:
+        return estimate_from(archive, path)
+    return Secret.from_archive(archive, path)
+
+
+def _read(archive: Archive) -> Estimate:
+    verdict, key = archive.word("verdict", VERDICTS), archive.numbers("key")
+    return Estimate(
+        key=key,
+        key_zero=archive.numbers("key_zero") if "key_zero" in archive else np.zeros_like(key),
+        key_sd=archive.measures("key_sd"),
+        bit_probability=archive.measures("bit_probability"),
+        verdict=verdict,
+        evidence=Evidence(archive.measure("evidence_pattern"), archive.measure("evidence_message")),
+        scheme=archive.word("scheme", SCHEMES),
+        method=archive.word("method", METHODS),
+        block=archive.shape("block"),
+        offset=archive.shape("offset"),
+        converged=bool(archive.measure("converged")),
+        trace=archive.measures("trace"),
+        elbo=archive.measures("elbo"),
+        draws={name: archive.measures(f"draws_{name}") for name in archive.under("draws_")},
+        diagnostics={n: archive.measure(f"diagnostic_{n}") for n in archive.under("diagnostic_")},
+        channel=archive.text("channel"),
+        gain=archive.word("gain", GAINS),
+        full_scale=archive.optional_measure("full_scale"),
+        files=_files(archive),
+    )
+
+
+def _files(archive: Archive) -> tuple[FileSpan, ...]:
+    names, counts = archive.array("file_names"), archive.numbers("file_counts")
+    if names.ndim != 1 or counts.ndim != 2 or len(names) != len(counts):
+        raise InputError("file_names and file_counts do not match")
+    return tuple(
+        FileSpan(str(name), tuple(int(count) for count in row if count >= 0))
+        for name, row in zip(names, counts, strict=True)
+    )
+
+
+def _checked(estimate: Estimate) -> Estimate:
+    key, probability = estimate.key, estimate.bit_probability
+    if not key.shape == estimate.key_zero.shape == estimate.key_sd.shape:
+        raise InputError("key, key_zero and key_sd differ in shape")
+    if key.shape[: len(estimate.block)] != estimate.block:
+        raise InputError(f"its key has shape {key.shape}, but its block is {estimate.block}")
+    if probability.ndim != 1 or not ((probability >= 0) & (probability <= 1)).all():
+        raise InputError("bit_probability must be a list of numbers from 0 to 1")
+    if len(estimate.offset) != len(estimate.block):
+        raise InputError(f"the offset {estimate.offset} does not suit the block {estimate.block}")
+    if estimate.files and sum(span.n_blocks for span in estimate.files) != len(probability):
+        raise InputError("file_counts do not add up to the number of bits")
+    if estimate.full_scale is not None and not 0 < estimate.full_scale < inf:
+        raise InputError("full_scale must be a positive number")
+    if "key" in estimate.draws and estimate.draws["key"].shape[2:] not in (key.shape, (key.size,)):
+        raise InputError("the draws of the key do not have its shape")
+    return estimate
+
+
+# The draws of a Gibbs run, as a netCDF file that ArviZ opens.
+def save_draws(estimate: Estimate, path: str | os.PathLike[str], *, force: bool = False) -> None:
+    """Write the group "posterior", over the dimensions chain, draw and a block's position."""
+    if not estimate.draws:
+        raise InputError(f"the {estimate.method} method makes no draws to save: use gibbs")
+    import xarray
+
+    axes = ("chain", "draw", "position")
+    posterior = xarray.Dataset(
+        {name: (axes[: draws.ndim], draws) for name, draws in estimate.draws.items()},
+        attrs={"inference_library": "markleak", "inference_library_version": __version__},
+    )
+    posterior = posterior.assign_coords({axis: np.arange(n) for axis, n in posterior.sizes.items()})
+    # In memory first, because HDF5 crashes the process when a write fails.
+    posterior.to_netcdf(contents := io.BytesIO(), group="posterior", engine="h5netcdf")
+    with atomic_output(path, force=force, private=True) as temporary:
+        temporary.write_bytes(contents.getvalue())

@@ -3,10 +3,11 @@
 import errno
 import os
 import secrets
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import Path
 
 from markleak.errors import MarkleakError, OutputError
@@ -151,3 +152,41 @@ def _reported(target: Path) -> Iterator[None]:
         fallback = f"{error.strerror or error}; check that the disk has room"
         cause = _REMEDIES.get(error.errno or 0, fallback)
         raise OutputError(f"cannot write {target}: {cause}") from error
+
+
+@contextmanager
+def output_folder(
+    path: str | os.PathLike[str], names: Iterable[str], force: bool, inputs: Sequence[object] = ()
+) -> Iterator[Path]:
+    """Make the folder, and check that it can take these files before any long work is done.
+
+    Folders that were made here, and are still empty at the end, are removed again.
+    """
+    folder, made = Path(path), []
+    try:
+        try:
+            made = list(takewhile(lambda each: not each.exists(), (folder, *folder.parents)))
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            taken = isinstance(error, FileExistsError | NotADirectoryError)
+            cause = "a file is in the way" if taken else error.strerror
+            raise OutputError(
+                f"cannot make the folder {folder}: {cause}; choose another place"
+            ) from error
+        paths = [folder / name for name in names]
+        check_outputs(paths, force=force, inputs=inputs)
+        yield folder
+    finally:
+        for each in made:
+            with suppress(OSError):
+                each.rmdir()
+
+
+def write_together(
+    folder: Path, contents: Mapping[str, bytes], force: bool, private: Iterable[str] = ()
+) -> None:
+    """No file takes its name until all are written. Only their owner can read those `private`."""
+    with all_or_none():
+        for name, content in contents.items():
+            with atomic_output(folder / name, force=force, private=name in private) as draft:
+                draft.write_bytes(content)

@@ -11,7 +11,7 @@ from markleak.archive import Archive, PathLike, as_bits, as_numbers, write_archi
 from markleak.arrays import Bits, Floats
 from markleak.errors import InputError
 from markleak.grid import Shape, describe_shape
-from markleak.words import DEFENCES, GAINS, SCHEMES, Defence, Gain, Scheme, require_choice
+from markleak.types import DEFENCES, GAINS, SCHEMES, Defence, Gain, Scheme, require_choice
 
 _MEASURES = ("full_scale", "rejection", "stretch", "ceiling", "dwr", "psnr", "distortion")
 

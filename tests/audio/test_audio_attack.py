@@ -6,8 +6,8 @@ from sound_samples import music, pcm, saved, speech
 
 import markleak
 from markleak.inference.audio import finish
-from markleak.loudness import block_gains
-from markleak.words import GAINS, SCHEMES
+from markleak.modulation import block_gains
+from markleak.types import GAINS, SCHEMES
 
 
 @pytest.mark.parametrize("gain", GAINS)

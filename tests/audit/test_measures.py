@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import markleak
-from markleak.experiments.audit.attacker import Design, attack_knowing_method, leading_signs
-from markleak.experiments.audit.excerpts import choose_excerpts, excerpt_sizes
-from markleak.experiments.audit.hosts import examine_hosts
-from markleak.experiments.audit.security import crossing
-from markleak.experiments.audit.settings import parse_dwrs
+from markleak.auditing.attacker import Design, attack_knowing_method, leading_signs
+from markleak.auditing.excerpts import choose_excerpts, excerpt_sizes
+from markleak.auditing.hosts import examine_hosts
+from markleak.auditing.security import crossing
+from markleak.auditing.settings import parse_dwrs
 from markleak.grid import Grid
 from markleak.media import open_sources
-from markleak.progress import silent
+from markleak.types import silent
 
 GRID = Grid.at_origin((8, 8))
 

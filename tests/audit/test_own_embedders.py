@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import markleak
-from markleak.experiments.audit.hosts import examine_hosts
-from markleak.experiments.audit.own_functions import own_function
-from markleak.experiments.audit.own_marker import OwnMarker
-from markleak.experiments.audit.own_probe import probe
-from markleak.experiments.audit.settings import Settings
+from markleak.auditing.hosts import examine_hosts
+from markleak.auditing.own_functions import own_function
+from markleak.auditing.own_marker import OwnMarker
+from markleak.auditing.own_probe import probe
+from markleak.auditing.settings import Settings
 from markleak.grid import Grid
 from markleak.media import open_sources
-from markleak.progress import silent
+from markleak.types import silent
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "dct_embedder.py"
 GRID = Grid.at_origin((8, 8))

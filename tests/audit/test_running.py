@@ -7,7 +7,7 @@ from PIL import Image
 from scipy.signal import lfilter
 
 import markleak
-from markleak.experiments.audit import job, workers
+from markleak.auditing import job, workers
 
 QUICK = {"dwr": 20, "keys": 1, "workers": 1}
 

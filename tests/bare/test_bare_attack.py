@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 from markleak import Secret, attack_blocks, score
-from markleak.experiments.reproduce.cases import GRID, photograph_case, synthetic_case
-from markleak.words import SCHEMES
+from markleak.benchmarks.reproduce.cases import GRID, photograph_case, synthetic_case
+from markleak.types import SCHEMES
 
 
 def marked(seed, scheme="on-off", n=1000, d=12, strength=1.0, rate=0.5, tails=None):

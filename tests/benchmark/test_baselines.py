@@ -4,9 +4,9 @@ from scipy.ndimage import gaussian_filter
 from scipy.signal import wiener
 from scipy.stats import norm
 
-from markleak.experiments.baselines import BASELINES, averaging, whitened_correlation
-from markleak.experiments.baselines.correlation import from_source, whitened
-from markleak.experiments.benchmark.catalogue import BASELINE_NAMES
+from markleak.benchmarks.baselines import BASELINES, averaging, whitened_correlation
+from markleak.benchmarks.baselines.correlation import from_source, whitened
+from markleak.benchmarks.catalogue import BASELINE_NAMES
 from markleak.grid import Grid
 
 GRID = Grid.at_origin((4, 4))

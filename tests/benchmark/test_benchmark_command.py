@@ -9,9 +9,9 @@ from click.testing import CliRunner
 from PIL import Image
 
 from markleak import MarkleakError
+from markleak.benchmarks import probe, speed
+from markleak.benchmarks.catalogue import CONTENDERS, PARTS
 from markleak.cli import main
-from markleak.experiments.benchmark import probe, speed
-from markleak.experiments.benchmark.catalogue import CONTENDERS, PARTS
 
 
 def benchmark(*words):

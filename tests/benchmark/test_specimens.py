@@ -5,11 +5,11 @@ import pytest
 from PIL import Image
 
 import markleak
+from markleak.benchmarks import accuracy, workloads
+from markleak.benchmarks.catalogue import CASES, CONDITIONS
+from markleak.benchmarks.photographs import Photograph, read_grey
+from markleak.benchmarks.specimens import prepare
 from markleak.estimate import Evidence
-from markleak.experiments.benchmark import accuracy, workloads
-from markleak.experiments.benchmark.catalogue import CASES, CONDITIONS
-from markleak.experiments.benchmark.photographs import Photograph, read_grey
-from markleak.experiments.benchmark.specimens import prepare
 from markleak.grid import Grid
 from markleak.media import open_source
 

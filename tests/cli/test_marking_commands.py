@@ -11,7 +11,7 @@ from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio
 
 import markleak
-from markleak.words import SCHEMES
+from markleak.types import SCHEMES
 
 pytestmark = pytest.mark.usefixtures("folder")
 

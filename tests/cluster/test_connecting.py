@@ -11,8 +11,8 @@ import pytest
 from distributed import Client, KilledWorker, LocalCluster
 
 import markleak
-from markleak.api.cluster import connect, connecting, executor_for, remote
 from markleak.errors import InputError, MarkleakError
+from markleak.parallel.cluster import connect, connecting, executor_for, remote
 
 
 @pytest.fixture
@@ -56,7 +56,7 @@ def test_a_caller_s_client_stays_open_and_our_own_is_closed(cluster):
 
 def test_dask_is_not_imported_without_a_cluster():
     code = (
-        "import sys; from markleak.api.cluster import executor_for\n"
+        "import sys; from markleak.parallel.cluster import executor_for\n"
         "with executor_for(None) as local: print(local.workers, 'dask' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == [

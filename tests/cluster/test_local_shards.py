@@ -13,16 +13,17 @@ import pytest
 from cluster_samples import Logged, first_as_list, readings
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from markleak.api.executor import Local, cores, keeping
-from markleak.api.executor.cores import divided, threaded
 from markleak.errors import OutputError
+from markleak.parallel import cache, threads
+from markleak.parallel.executor import Local
+from markleak.parallel.threads import divided, threaded
 
 MEBIBYTE = 2**17  # In float64 samples.
 
 
 @pytest.fixture(autouse=True)
 def _two_cores(monkeypatch):
-    monkeypatch.setattr(cores, "usable_cores", lambda: 2)
+    monkeypatch.setattr(threads, "usable_cores", lambda: 2)
 
 
 @pytest.fixture
@@ -31,7 +32,7 @@ def spool(monkeypatch, tmp_path):
     folder = tmp_path / "spool"
     folder.mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(folder))
-    monkeypatch.setattr(keeping, "MEMORY_BYTES", 2 * 2**20)
+    monkeypatch.setattr(cache, "MEMORY_BYTES", 2 * 2**20)
     return folder
 
 
@@ -83,11 +84,11 @@ def test_memory_stays_bounded_and_the_spool_has_no_name(spool):
 
 
 def test_spooled_pieces_come_back_as_they_were(spool, monkeypatch):
-    monkeypatch.setattr(keeping, "MEMORY_BYTES", 0)
+    monkeypatch.setattr(cache, "MEMORY_BYTES", 0)
     square = np.arange(12, dtype=np.uint16).reshape(3, 4)
     arrays = [square, square.T, square[:, ::2], square > 4, np.empty((0, 4), np.float32)]
     kept = Local().keep([partial(enumerate, arrays)])
-    for number, array in kept.gather(keeping.itself):
+    for number, array in kept.gather(cache.itself):
         np.testing.assert_array_equal(array, arrays[number], strict=True)
 
 

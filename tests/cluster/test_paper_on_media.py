@@ -7,10 +7,10 @@ from cluster_samples import by_paper, marked_alike, saved, scene, sound, write_v
 
 import markleak
 from markleak.api import paper_blocks
-from markleak.api.executor import keeping
 from markleak.errors import InputError, MarkleakWarning
 from markleak.estimate import Evidence
 from markleak.media.ndarrays import NpySource
+from markleak.parallel import cache
 
 pytestmark = pytest.mark.filterwarnings("ignore:the Gibbs sampler")
 
@@ -122,7 +122,7 @@ def test_what_lies_under_transparent_pixels_is_no_evidence(method):
 def test_spooling_changes_nothing_and_each_file_is_decoded_once(tmp_path, monkeypatch):
     paths = saved(marked_alike([scene(seed) for seed in range(3)])[0], tmp_path)
     in_memory = by_paper(paths, "gibbs", **QUICK)
-    monkeypatch.setattr(keeping, "MEMORY_BYTES", 0)
+    monkeypatch.setattr(cache, "MEMORY_BYTES", 0)
     decoded, frames = [], NpySource.frames
 
     def listen(stage, done, total):
@@ -135,7 +135,7 @@ def test_spooling_changes_nothing_and_each_file_is_decoded_once(tmp_path, monkey
 
 def test_a_large_picture_and_a_long_video_come_in_bounded_pieces(tmp_path, monkeypatch):
     monkeypatch.setattr(paper_blocks, "_PIECE_SAMPLES", 2**15)
-    monkeypatch.setattr("markleak.marking.bands._BAND_SAMPLES", 2**15)
+    monkeypatch.setattr("markleak.media.strips._STRIP_SAMPLES", 2**15)
     sizes, as_one = [], paper_blocks._as_one
 
     def measured(runs):

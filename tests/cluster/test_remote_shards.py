@@ -21,10 +21,10 @@ from cluster_samples import (
 )
 from PIL import Image
 
-from markleak.api.cluster import executor_for, remote
-from markleak.api.cluster.parcels import Outcome, Parcel, perform
 from markleak.errors import InputError, MarkleakWarning, OutputError
 from markleak.media import open_source
+from markleak.parallel.cluster import executor_for, remote
+from markleak.parallel.cluster.parcels import Outcome, Parcel, perform
 
 MEBIBYTE = 2**17  # In float64 samples.
 

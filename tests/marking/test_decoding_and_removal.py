@@ -10,8 +10,8 @@ from markleak import InputError, MarkleakWarning, Secret, decode, embed, remove
 from markleak.api.decoding import read
 from markleak.estimate import FileSpan
 from markleak.grid import Grid
-from markleak.marking import bands
-from markleak.words import SCHEMES
+from markleak.media import strips
+from markleak.types import SCHEMES
 
 
 @pytest.fixture(scope="module")
@@ -97,14 +97,14 @@ def test_removing_a_mark_that_is_not_there_warns(host):
         remove(host, secret)
 
 
-def test_a_key_per_block_is_followed_from_band_to_band(host, monkeypatch):
+def test_a_key_per_block_is_followed_from_strip_to_strip(host, monkeypatch):
     marked, secret = embed(host, dwr=18, defence="key-per-block", rng=0)
-    monkeypatch.setattr(bands, "_BAND_SAMPLES", 20_000)
+    monkeypatch.setattr(strips, "_STRIP_SAMPLES", 20_000)
     np.testing.assert_array_equal(remove(marked, secret), host)
 
 
 def test_another_message_under_the_same_key_is_decoded_before_removal(host, monkeypatch):
-    monkeypatch.setattr(bands, "_BAND_SAMPLES", 20_000)
+    monkeypatch.setattr(strips, "_STRIP_SAMPLES", 20_000)
     _, secret = embed(host, dwr=18, rng=0)
     marked, other = embed(host, key=secret, rng=1)
     for key in (secret, estimate_of(secret)):

@@ -6,8 +6,8 @@ from marking_samples import estimate_of, recording
 from skimage.metrics import peak_signal_noise_ratio
 
 from markleak import InputError, MarkleakWarning, embed
-from markleak.marking import bands
-from markleak.words import SCHEMES
+from markleak.media import strips
+from markleak.types import SCHEMES
 
 
 @given(
@@ -75,11 +75,11 @@ def test_a_key_that_nearly_rounds_away_gets_a_warning(camera):
         embed(camera, dwr=48.5, block=32, rng=0)
 
 
-def test_working_in_bands_changes_nothing(camera, monkeypatch):
+def test_working_in_strips_changes_nothing(camera, monkeypatch):
     whole, secret = embed(camera, rng=0)
-    monkeypatch.setattr(bands, "_BAND_SAMPLES", 50_000)
-    in_bands, other = embed(camera, rng=0)
-    np.testing.assert_array_equal(in_bands, whole)
+    monkeypatch.setattr(strips, "_STRIP_SAMPLES", 50_000)
+    in_strips, other = embed(camera, rng=0)
+    np.testing.assert_array_equal(in_strips, whole)
     assert (other.dwr, other.psnr) == pytest.approx((secret.dwr, secret.psnr))
 
 

@@ -9,8 +9,7 @@ from marking_samples import estimate_of, recording
 
 from markleak import Estimate, InputError, OutputError, Secret, decode, embed, read_message
 from markleak.archive import FORMAT_VERSION
-from markleak.estimate import Evidence, FileSpan
-from markleak.estimate_file import load_key
+from markleak.estimate import Evidence, FileSpan, load_key
 
 # Written once and never again: every later version must open these files as they are.
 FORMAT_1 = Path(__file__).with_name("format_1")

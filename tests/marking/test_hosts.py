@@ -11,7 +11,7 @@ from PIL import Image
 from markleak import InputError, MarkleakWarning, decode, embed, embed_file, remove, remove_file
 from markleak.api import decoding
 from markleak.media import open_source
-from markleak.words import PICTURE_CHANNELS
+from markleak.types import PICTURE_CHANNELS
 
 # Full-range BT.601, from its two defining constants.
 LUMA = np.array([0.299, 1 - 0.299 - 0.114, 0.114])

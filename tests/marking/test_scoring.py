@@ -9,9 +9,9 @@ from marking_samples import estimate_of, swapped
 from scipy.stats import fisher_exact
 
 from markleak import InputError, Secret, score
-from markleak.agreement import agreement
 from markleak.estimate import FileSpan
-from markleak.words import SCHEMES
+from markleak.scoring import agreement
+from markleak.types import SCHEMES
 
 
 def secret_for(scheme="on-off", seed=0, **fields):

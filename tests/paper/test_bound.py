@@ -9,8 +9,8 @@ from paper_samples import marked_case, random_prior, slow_vb, vb_key_law
 from scipy import stats
 
 from markleak import attack_blocks
-from markleak.experiments.reproduce.cases import synthetic_case
-from markleak.inference.paper import factors
+from markleak.benchmarks.reproduce.cases import synthetic_case
+from markleak.paper import factors
 
 SAMPLES = 6000
 

@@ -11,7 +11,7 @@ from paper_samples import marked_case
 from scipy.signal import lfilter
 
 from markleak import InputError, MarkleakWarning, OutputError, attack_blocks
-from markleak.inference.paper import diagnostics
+from markleak.paper import diagnostics
 
 
 def autoregressive(memory, shape, seed=0):

@@ -8,8 +8,8 @@ from numpy.linalg import inv, slogdet
 from paper_samples import model_of, random_prior
 from scipy.stats import invwishart
 
-from markleak.inference.paper import gibbs
-from markleak.inference.paper.blocks import BitSums
+from markleak.paper import gibbs
+from markleak.paper.blocks import BitSums
 
 N, D, SWEEPS, BATCHES = 5, 2, 3200, 40
 # A key that strays from its mean by more than the host's spread, so that the bits matter.

@@ -9,9 +9,9 @@ from click.testing import CliRunner
 from PIL import Image
 
 from markleak import attack_blocks, score
+from markleak.benchmarks.reproduce import study
+from markleak.benchmarks.reproduce.cases import photograph_case, synthetic_case
 from markleak.cli import main
-from markleak.experiments.reproduce import study
-from markleak.experiments.reproduce.cases import photograph_case, synthetic_case
 from markleak.report import paper_figures
 
 

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from paper_samples import key_error, marked_case
 
 from markleak import Prior, attack_blocks, score
-from markleak.experiments.reproduce.cases import photograph_case, synthetic_case
-from markleak.inference.paper import Settings, model, run_gibbs, run_vb
-from markleak.shards import InMemory, Viewed
+from markleak.benchmarks.reproduce.cases import photograph_case, synthetic_case
+from markleak.paper import Settings, model, run_gibbs, run_vb
+from markleak.parallel.shards import InMemory, Viewed
 
 pytestmark = pytest.mark.filterwarnings("ignore::markleak.MarkleakWarning")
 both = pytest.mark.parametrize("method", ["vb", "gibbs"])

@@ -10,9 +10,9 @@ from paper_samples import in_samples, log_normal, marked_case, model_of, random_
 from scipy.stats import invwishart, ks_2samp
 
 from markleak import Prior, attack_blocks
-from markleak.inference.paper import factors, gibbs
-from markleak.inference.paper.blocks import BitSums, draw_bits, probabilities
-from markleak.inference.paper.model import (
+from markleak.paper import factors, gibbs
+from markleak.paper.blocks import BitSums, draw_bits, probabilities
+from markleak.paper.model import (
     NormalInverseWishart,
     host_posterior,
     key_law_posterior,

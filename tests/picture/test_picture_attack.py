@@ -6,7 +6,7 @@ from picture_samples import eight_bit, landscape, photograph
 from scipy.fft import idctn
 
 import markleak
-from markleak.experiments.baselines import whitened_correlation
+from markleak.benchmarks.baselines import whitened_correlation
 from markleak.grid import Grid
 
 GRID = Grid.at_origin((8, 8))

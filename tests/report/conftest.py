@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
+from markleak.auditing.hosts import Host
+from markleak.auditing.results import Audit
+from markleak.auditing.rows import Row
+from markleak.auditing.settings import Settings
 from markleak.estimate import Estimate, Evidence, FileSpan
-from markleak.experiments.audit.hosts import Host
-from markleak.experiments.audit.results import Audit
-from markleak.experiments.audit.rows import Row
-from markleak.experiments.audit.settings import Settings
 from markleak.media import open_source
 
 

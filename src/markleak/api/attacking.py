@@ -6,19 +6,27 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from markleak.api.cautions import warn_of_remains
-from markleak.api.cluster import executor_for
 from markleak.api.options import Given
 from markleak.archive import as_bits
 from markleak.arrays import Seed
 from markleak.errors import InputError
 from markleak.estimate import Estimate
 from markleak.grid import ShapeLike, parse_shape
-from markleak.inference.paper import Prior, Settings
 from markleak.limits import check_block, check_room_for_pattern
 from markleak.media import Source, open_sources
 from markleak.media.opening import Input
-from markleak.progress import Progress, silent
-from markleak.words import GAINS, Gain, Method, Scheme, require_choice, require_suited
+from markleak.paper import Prior, Settings
+from markleak.parallel.cluster import executor_for
+from markleak.types import (
+    GAINS,
+    Gain,
+    Method,
+    Progress,
+    Scheme,
+    require_choice,
+    require_suited,
+    silent,
+)
 
 
 def attack(

@@ -10,11 +10,10 @@ from markleak.arrays import Bits, Floats, Seed
 from markleak.errors import InputError
 from markleak.estimate import Estimate
 from markleak.inference.bare import judged, run_adaptive
-from markleak.inference.paper import Prior, Settings, run_gibbs, run_vb
 from markleak.limits import MAX_PAPER_BLOCK
-from markleak.progress import Progress, silent
-from markleak.shards import InMemory
-from markleak.words import Method, Scheme, require_suited
+from markleak.paper import Prior, Settings, run_gibbs, run_vb
+from markleak.parallel.shards import InMemory
+from markleak.types import Method, Progress, Scheme, require_suited, silent
 
 
 def attack_blocks(

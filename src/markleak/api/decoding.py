@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from markleak.agreement import Agreement
 from markleak.api import holding
 from markleak.api.holding import NO_KEY, KeyLike
 from markleak.arrays import Bits
 from markleak.errors import InputError, MarkleakWarning
 from markleak.estimate import Estimate
-from markleak.marking.bands import bands
 from markleak.marking.reader import Reading
 from markleak.media import open_source
 from markleak.media.opening import Input
-from markleak.progress import Progress, silent
+from markleak.media.strips import strips
+from markleak.scoring import Agreement
+from markleak.types import Progress, silent
 
 
 def decode(marked: Input, key: KeyLike) -> Bits:
@@ -51,9 +51,9 @@ def read(marked: Input, key: KeyLike, *, progress: Progress = silent) -> Reading
             raise InputError(f"{NO_KEY}, so there is nothing to read with")
         reader = replace(holding.as_reader(key, source), seeks_worn=True)
         best = [
-            reader.read(band)
+            reader.read(strip)
             for frame in holding.counted(source, "Decoding", progress)
-            for band in bands(frame, reader.grid, reader.secret.channel, reader.n_blocks)
+            for strip in strips(frame, reader.grid, reader.secret.channel, reader.n_blocks)
         ]
         reading = reader.conclude()
     if isinstance(key, Estimate):

@@ -20,9 +20,8 @@ from markleak.marking.survey import survey
 from markleak.media import Source, open_source, write_frames
 from markleak.media.opening import Input
 from markleak.outputs import all_or_none, check_outputs
-from markleak.progress import Progress, silent
 from markleak.secret import Secret
-from markleak.words import Defence, Gain, Scheme
+from markleak.types import Defence, Gain, Progress, Scheme, silent
 
 
 def embed(

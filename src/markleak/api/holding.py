@@ -10,13 +10,12 @@ import numpy as np
 from markleak.archive import PathLike
 from markleak.arrays import Array, Floats
 from markleak.errors import InputError
-from markleak.estimate import Estimate
-from markleak.estimate_file import load_key
+from markleak.estimate import Estimate, load_key
 from markleak.marking.calibration import calibrated
 from markleak.marking.reader import Reader
 from markleak.media import Frame, Source, to_array
-from markleak.progress import Progress
 from markleak.secret import Secret
+from markleak.types import Progress
 
 KeyLike: TypeAlias = Secret | Estimate | PathLike
 

@@ -5,7 +5,7 @@ from typing import Literal
 
 from markleak.arrays import Bits
 from markleak.grid import Shape
-from markleak.words import Gain, Scheme
+from markleak.types import Gain, Scheme
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -7,15 +7,15 @@ from itertools import islice, pairwise, repeat, zip_longest
 
 import numpy as np
 
-from markleak.api.executor.streaming import Reader
 from markleak.api.holding import naming
 from markleak.arrays import Array, Floats
+from markleak.channels import unit_ratio
 from markleak.errors import InputError
 from markleak.estimate import Estimate
 from markleak.grid import Grid, describe_shape
-from markleak.marking.bands import bands, flat, plane_shape
 from markleak.media import Frame, Source
-from markleak.units import unit_ratio
+from markleak.media.strips import flat, plane_shape, strips
+from markleak.parallel.shards import Reader
 
 # Small frames are joined up to this, so that a round costs arithmetic and not calls.
 _PIECE_SAMPLES = 2**19
@@ -79,13 +79,13 @@ def _rows(source: Source, frame: Frame, host: Frame | None, cut: _Cut) -> Iterat
         if host is not None and plane_shape(host, cut.channel) != plane_shape(frame, cut.channel):
             theirs, ours = (describe_shape(plane_shape(f, cut.channel)) for f in (host, frame))
             raise InputError(f"it has {ours} samples and its host {theirs}: give its own host")
-        host_bands = repeat(None) if host is None else bands(host, cut.grid, cut.channel)
-        for band, bare in zip(bands(frame, cut.grid, cut.channel), host_bands, strict=False):
-            blocks = flat(band.blocks)
+        host_strips = repeat(None) if host is None else strips(host, cut.grid, cut.channel)
+        for strip, bare in zip(strips(frame, cut.grid, cut.channel), host_strips, strict=False):
+            blocks = flat(strip.blocks)
             if bare is not None:
-                blocks = blocks - flat(bare.blocks) * unit_ratio(bare.full_scale, band.full_scale)
-            shown = visible[band.numbers]
-            blocks = blocks[shown] * unit_ratio(band.full_scale, cut.full_scale)
+                blocks = blocks - flat(bare.blocks) * unit_ratio(bare.full_scale, strip.full_scale)
+            shown = visible[strip.numbers]
+            blocks = blocks[shown] * unit_ratio(strip.full_scale, cut.full_scale)
             yield Rows(_narrowed(blocks, frame.planes[0].dtype), shown)
 
 

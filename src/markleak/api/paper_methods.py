@@ -9,14 +9,13 @@ from operator import attrgetter
 
 import numpy as np
 
-from markleak.api.executor import Executor, Local
-from markleak.api.executor.cores import divided
-from markleak.api.executor.streaming import Reader
 from markleak.api.paper_blocks import Rows, row_readers
 from markleak.arrays import Array, Bits, Seed
 from markleak.errors import InputError, MarkleakWarning
 from markleak.estimate import Estimate
-from markleak.inference.paper import (
+from markleak.limits import check_block
+from markleak.media import Source
+from markleak.paper import (
     Chain,
     Settings,
     chain_seeds,
@@ -24,11 +23,10 @@ from markleak.inference.paper import (
     run_chains,
     run_vb,
 )
-from markleak.limits import check_block
-from markleak.media import Source
-from markleak.progress import Progress
-from markleak.shards import Shards, Viewed
-from markleak.words import Method
+from markleak.parallel.executor import Executor, Local
+from markleak.parallel.shards import Reader, Shards, Viewed
+from markleak.parallel.threads import divided
+from markleak.types import Method, Progress
 
 
 def attack_with_paper(

@@ -11,13 +11,13 @@ from markleak.api.holding import NO_KEY, KeyLike
 from markleak.archive import PathLike
 from markleak.arrays import Array
 from markleak.errors import InputError, MarkleakWarning
-from markleak.marking.bands import Band, rewrite
 from markleak.marking.reader import Reader
 from markleak.marking.restoring import restore
 from markleak.media import Frame, open_source, write_frames
 from markleak.media.opening import Input
+from markleak.media.strips import Strip, rewrite
 from markleak.outputs import check_output
-from markleak.progress import Progress, silent
+from markleak.types import Progress, silent
 
 
 @dataclass
@@ -81,9 +81,9 @@ def _restored(frames: Iterable[Frame], reader: Reader, removal: Removal) -> Iter
             "its secret can restore the host: keep the original instead"
         )
 
-    def edit(band: Band) -> Frame:
-        restored = restore(band, secret, reader.read(band))
-        for old, new in zip(band.frame.planes, restored.planes, strict=True):
+    def edit(strip: Strip) -> Frame:
+        restored = restore(strip, secret, reader.read(strip))
+        for old, new in zip(strip.frame.planes, restored.planes, strict=True):
             removal.changed_samples += int(np.count_nonzero(old != new))
         return restored
 

@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 
 import click
 
-from markleak import __version__
 from markleak.cli.failures import run_guarded
+from markleak.version import __version__
 
 _COMMANDS = {
     "demo": "Mark a bundled photograph, attack it, and show the result.",

@@ -7,7 +7,7 @@ import click
 
 from markleak.cli import terminal, values
 from markleak.cli.terminal import PATH
-from markleak.words import GAINS, METHODS, SCHEMES
+from markleak.types import GAINS, METHODS, SCHEMES
 
 # The options that only some methods have any use for.
 _METHODS_OF = {

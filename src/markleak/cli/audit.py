@@ -7,14 +7,14 @@ import click
 
 from markleak.cli import terminal, values
 from markleak.errors import InputError
-from markleak.words import DEFENCES, GAINS, SCHEMES
+from markleak.types import DEFENCES, GAINS, SCHEMES
 
 if TYPE_CHECKING:
-    from markleak.experiments.audit import Audit
+    from markleak.auditing import Audit
 
 
 def _usable_dwrs(_context: click.Context, _option: click.Parameter, value: str) -> str:
-    from markleak.experiments.audit.settings import parse_dwrs
+    from markleak.auditing.settings import parse_dwrs
 
     try:
         parse_dwrs(value)
@@ -87,7 +87,7 @@ def command(
     interruption, the same command goes on from the cases that were done.
     """
     _check_call(options, scheduler)
-    from markleak.experiments.audit.job import FILES, audit, summary
+    from markleak.auditing.job import FILES, audit, summary
 
     with terminal.progress() as progress:
         result = audit(hosts, output, rng=seed, client=scheduler, progress=progress, **options)

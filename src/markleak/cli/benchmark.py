@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from markleak.benchmarks.catalogue import CASES, CONDITIONS, CONTENDERS, PARTS
 from markleak.cli import terminal
-from markleak.experiments.benchmark.catalogue import CASES, CONDITIONS, CONTENDERS, PARTS
 from markleak.outputs import atomic_output, check_output
 
 if TYPE_CHECKING:
@@ -116,7 +116,7 @@ class _Run:
     as_json: bool
 
     def open(self) -> "list[Source]":
-        from markleak.experiments.benchmark.photographs import open_photographs
+        from markleak.benchmarks.photographs import open_photographs
 
         sources = open_photographs(self.photographs)
         if self.output is not None:
@@ -154,7 +154,7 @@ def compare(methods: list[str], conditions: list[str], **options: Any) -> None:
     Marks are on-off, in 8×8 blocks, and saved in 8 bits. At 40 dB most keys would round away, so
     every host is kept in floating point. The JPEG conditions are marked at 30 dB.
     """
-    from markleak.experiments.benchmark import comparison
+    from markleak.benchmarks import comparison
 
     run = _Run(**options)
     with terminal.progress() as progress:
@@ -172,7 +172,7 @@ def accuracy(cases: list[str], **options: Any) -> None:
 
     The first words of a name pick a family, as in `--case unmarked,cropped-12`.
     """
-    from markleak.experiments.benchmark.accuracy import measure, summarise
+    from markleak.benchmarks.accuracy import measure, summarise
 
     run = _Run(**options)
     with terminal.progress() as progress:
@@ -193,8 +193,8 @@ def speed(parts: list[str], quick: bool, **options: Any) -> None:
     Most figures use a 512×512 corner of the first photograph. The parts files, picture and video
     each attack fifty megapixels, cut from all of them.
     """
-    from markleak.experiments.benchmark.speed import forecast, machine, measure
-    from markleak.experiments.benchmark.workloads import FULL, QUICK
+    from markleak.benchmarks.speed import forecast, machine, measure
+    from markleak.benchmarks.workloads import FULL, QUICK
 
     run, size = _Run(**options), QUICK if quick else FULL
     with terminal.progress() as progress:

@@ -21,8 +21,8 @@ def command(output: Path, seed: int | None, force: bool, as_json: bool) -> None:
 
     Each run draws a new key, unless --seed is given.
     """
+    from markleak.api.demo import MESSAGE, demo
     from markleak.cli import findings
-    from markleak.experiments.demo import MESSAGE, demo
 
     with terminal.progress() as progress:
         result = demo(output, rng=seed, force=force, progress=progress)

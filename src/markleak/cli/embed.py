@@ -7,7 +7,7 @@ import click
 
 from markleak.cli import terminal, values
 from markleak.cli.terminal import PATH
-from markleak.words import DEFENCES, GAINS, SCHEMES
+from markleak.types import DEFENCES, GAINS, SCHEMES
 
 
 @click.command("embed")

@@ -11,7 +11,7 @@ from markleak.cli import terminal
 from markleak.report.text import counted, percent
 
 if TYPE_CHECKING:
-    from markleak.experiments.reproduce.study import Study, Summary
+    from markleak.benchmarks.reproduce.study import Study, Summary
 
 _TABLE = "results.csv"
 
@@ -43,9 +43,9 @@ def command(
     Draws its Figures 4 to 10, for synthetic hosts and for each IMAGE, which is a file or a folder.
     Without images it uses a bundled photograph.
     """
-    from markleak.experiments.benchmark.photographs import open_photographs, read_photographs
-    from markleak.experiments.folders import output_folder, write_together
-    from markleak.experiments.reproduce.study import FULL, QUICK, run_study
+    from markleak.benchmarks.photographs import open_photographs, read_photographs
+    from markleak.benchmarks.reproduce.study import FULL, QUICK, run_study
+    from markleak.outputs import output_folder, write_together
     from markleak.report.paper_figures import draw_figures, figure_names
     from markleak.report.tables import csv_text
 
@@ -53,7 +53,10 @@ def command(
     sources = open_photographs(images)
     photographs = list(read_photographs(sources))
     names = [_TABLE, *figure_names(len(photographs))]
-    with output_folder(output, names, force, sources) as folder, terminal.progress() as progress:
+    with (
+        output_folder(output, names, force, [each.path for each in sources]) as folder,
+        terminal.progress() as progress,
+    ):
         study = run_study(photographs, QUICK if quick else FULL, seed, progress)
         progress("Drawing the figures", 0, None)
         contents = {_TABLE: csv_text(study.rows()).encode(), **draw_figures(study)}
@@ -76,8 +79,8 @@ def command(
 
 
 def _print_study(study: "Study") -> None:
-    from markleak.experiments.reproduce.study import DWR, PUBLISHED
-    from markleak.experiments.reproduce.trials import VB
+    from markleak.benchmarks.reproduce.study import DWR, PUBLISHED
+    from markleak.benchmarks.reproduce.trials import VB
 
     hosts = counted(len(study.synthetic), "synthetic host")
     terminal.say(f"{hosts} at {DWR} dB, with median errors", bold=True)

@@ -15,8 +15,8 @@ from pathlib import Path
 import click
 
 from markleak.cli.values import NamedPath
-from markleak.progress import Progress
 from markleak.report.text import printable
+from markleak.types import Progress
 
 PATH = NamedPath(path_type=Path, readable=False)
 

@@ -7,7 +7,7 @@ import click
 from click.types import FloatParamType, StringParamType
 
 from markleak.errors import InputError
-from markleak.words import PICTURE_CHANNELS
+from markleak.types import PICTURE_CHANNELS
 
 
 class NamedPath(click.Path):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from markleak.arrays import Floats
-from markleak.words import Scheme
+from markleak.types import Scheme
 
 LOADINGS: dict[Scheme, Floats] = {
     "on-off": np.array([[0.0], [1.0]]),

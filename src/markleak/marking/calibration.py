@@ -6,16 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from markleak.arrays import Floats
-from markleak.channels import channel_names, directions
+from markleak.channels import channel_names, directions, unit_ratio
 from markleak.errors import MarkleakWarning
 from markleak.grid import Grid
-from markleak.loudness import block_gains
-from markleak.marking.bands import Band, bands, flat
 from markleak.marking.decoder import Correlation, correlate
 from markleak.media.frame import Frame
+from markleak.media.strips import Strip, flat, strips
+from markleak.modulation import block_gains
 from markleak.secret import Secret
-from markleak.units import unit_ratio
-from markleak.words import GAINS, Scheme
+from markleak.types import GAINS, Scheme
 
 # Rounding, clipping and mild compression change a mark's size by less than this factor.
 _SAME_SIZE = 1.5
@@ -34,18 +33,18 @@ def calibrated(secret: Secret, frame: Frame) -> Secret:
     """
     if secret.channel in ("luma", "mix") and secret.defence == "none":
         secret = replace(secret, channel=_marked_channel(secret, frame))
-    band = _first_band(frame, secret, secret.channel)
+    strip = _first_strip(frame, secret, secret.channel)
     stated = secret.gain != "none" or secret.defence != "none" or secret.scheme == "two-pattern"
-    if band is None or stated:
+    if strip is None or stated:
         return secret
-    bits = secret.bits[: band.count].astype(float)
+    bits = secret.bits[: strip.count].astype(float)
     on_off = replace(secret, scheme="on-off", key_zero=0 * secret.key)
-    found = correlate(band, on_off, refine=False)
+    found = correlate(strip, on_off, refine=False)
     levels: dict[Scheme, Floats] = {secret.scheme: bits} if secret.scheme != "antipodal" else {}
     if secret.scheme != "constant":
         levels["antipodal"] = 2 * bits - 1
     fits = [
-        (*_fit(found, level * block_gains(flat(band.blocks), gain)[: len(bits)]), scheme, gain)
+        (*_fit(found, level * block_gains(flat(strip.blocks), gain)[: len(bits)]), scheme, gain)
         for scheme, level in levels.items()
         for gain in (GAINS if frame.layout == "audio" else GAINS[:1])
     ]
@@ -54,13 +53,13 @@ def calibrated(secret: Secret, frame: Frame) -> Secret:
         if secret.scheme != "on-off":
             return secret
         opposite = replace(secret, scheme="antipodal", key_zero=-secret.key)
-        better = correlate(band, opposite, refine=False).evidence > max(found.evidence, 0)
+        better = correlate(strip, opposite, refine=False).evidence > max(found.evidence, 0)
         return opposite if better else secret
     if 1 / _SAME_SIZE < strength < _SAME_SIZE:
         strength = 1.0
     else:
         if gain == "none":
-            strength = _as_change_of_depth(strength, 3 / deviations, band)
+            strength = _as_change_of_depth(strength, 3 / deviations, strip)
         loudness = "" if gain == "none" else f" times each block's {gain} level"
         note = f"the key is scaled by {strength:.3g}{loudness}, to fit the mark in the file"
         warnings.warn(note, MarkleakWarning, stacklevel=2)
@@ -69,8 +68,8 @@ def calibrated(secret: Secret, frame: Frame) -> Secret:
     return replace(secret, key=key, key_zero=key_zero, scheme=scheme, gain=gain)
 
 
-def _first_band(frame: Frame, secret: Secret, channel: str) -> Band | None:
-    return next(bands(frame, Grid(secret.block, secret.offset), channel), None)
+def _first_strip(frame: Frame, secret: Secret, channel: str) -> Strip | None:
+    return next(strips(frame, Grid(secret.block, secret.offset), channel), None)
 
 
 def _marked_channel(secret: Secret, frame: Frame) -> str:
@@ -83,10 +82,10 @@ def _marked_channel(secret: Secret, frame: Frame) -> str:
     colours = [name for name in names if np.count_nonzero(vectors[name]) == 1]
     sizes, weights = np.zeros((2, count))
     for index, colour in enumerate(colours):
-        if band := _first_band(frame, secret, colour):
-            bits = secret.bits[: band.count].astype(float)
+        if strip := _first_strip(frame, secret, colour):
+            bits = secret.bits[: strip.count].astype(float)
             contrast = bits - bits.mean() if bits.std() else bits
-            deviations, sizes[index] = _fit(correlate(band, secret, refine=False), contrast)
+            deviations, sizes[index] = _fit(correlate(strip, secret, refine=False), contrast)
             weights[index] = (deviations / sizes[index]) ** 2 if deviations else 0
 
     def explained(name: str) -> float:
@@ -98,10 +97,10 @@ def _marked_channel(secret: Secret, frame: Frame) -> str:
     return best if clear else secret.channel
 
 
-def _as_change_of_depth(strength: float, tolerance: float, band: Band) -> float:
+def _as_change_of_depth(strength: float, tolerance: float, strip: Strip) -> float:
     """The exact ratio of two depths where the fit allows it, so that removal can be exact."""
-    scales = _AUDIO_SCALES if band.frame.layout == "audio" else _PICTURE_SCALES
-    ratios = (unit_ratio(scale, band.full_scale) for scale in scales)
+    scales = _AUDIO_SCALES if strip.frame.layout == "audio" else _PICTURE_SCALES
+    ratios = (unit_ratio(scale, strip.full_scale) for scale in scales)
     return next((ratio for ratio in ratios if abs(ratio / strength - 1) < tolerance), strength)
 
 

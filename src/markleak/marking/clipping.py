@@ -5,21 +5,21 @@ import numpy as np
 from markleak.arrays import Floats
 from markleak.channels import directions, readings
 from markleak.grid import Grid
-from markleak.marking.bands import Band, per_block
+from markleak.media.strips import Strip, per_block
 
 _BURNT_SHARE = 0.3
 
 
-def after_clipping(band: Band, pattern: Floats) -> Floats:
+def after_clipping(strip: Strip, pattern: Floats) -> Floats:
     """Where a block's colour is burnt out or black, only a change that points inward is left."""
-    frame, grid = band.frame, Grid.at_origin(band.block)
+    frame, grid = strip.frame, Grid.at_origin(strip.block)
     if frame.limits is None:
         return pattern
     # Black ink makes room for a mark in the darkest colours.
     ends = [(frame.limits[1], -1), (frame.limits[0], 1)][: 1 if frame.layout == "cmyk" else 2]
     colours = frame.colours()
     adds, reads = (
-        each(frame.layout, len(colours), band.channel) for each in (directions, readings)
+        each(frame.layout, len(colours), strip.channel) for each in (directions, readings)
     )
     left = pattern
     for colour, add, read in zip(colours, adds.T, reads.T, strict=True):

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from markleak.arrays import Floats
+from markleak.channels import unit_ratio
 from markleak.marking import rules, whitening
-from markleak.marking.bands import Band
 from markleak.marking.clipping import after_clipping
+from markleak.media.strips import Strip
 from markleak.secret import Secret
-from markleak.units import unit_ratio
 
 # Fewer blocks than this for each sample of the key give too rough a covariance.
 _BLOCKS_PER_SAMPLE = 16
@@ -52,26 +52,26 @@ class Correlation:
         return bool(follows > 0.5 * contrast @ contrast)
 
 
-def correlate(band: Band, secret: Secret, *, refine: bool = True) -> Correlation:
-    """Read the blocks of one band, with a host model that is fitted to them.
+def correlate(strip: Strip, secret: Secret, *, refine: bool = True) -> Correlation:
+    """Read the blocks of one strip, with a host model that is fitted to them.
 
     To `refine` is to fit a fuller model, which takes the key's mark to be there at its full size.
     """
     if secret.defence == "natural":
-        z = rules.projections(secret, band.blocks)
+        z = rules.projections(secret, strip.blocks)
         typical = float(np.median(np.abs(z))) or 1.0
-        return Correlation(0.5 + z / (2 * typical), np.full(band.count, 8.0))
-    blocks, one, zero = _blocks_and_patterns(band, secret)
+        return Correlation(0.5 + z / (2 * typical), np.full(strip.count, 8.0))
+    blocks, one, zero = _blocks_and_patterns(strip, secret)
     floor = 1e-3 * min(float(np.mean((one - zero) ** 2)), float(np.mean(blocks**2)) or np.inf)
     if not floor:
-        return Correlation(np.full(band.count, 0.5), np.zeros(band.count))
+        return Correlation(np.full(strip.count, 0.5), np.zeros(strip.count))
 
     found, unmarked = _project(whitening.by_prediction(blocks, floor), blocks, one, zero)
     # Weighed before refining, which can split even an unmarked host in two. So can undoing a
     # rejection.
     share = 1 if secret.scheme == "constant" else 0.5
     evidence = 0.0 if secret.defence == "improved" else _evidence(found, unmarked, share)
-    if refine and _shows_covariance(band, secret):
+    if refine and _shows_covariance(strip, secret):
         # The mark in the covariance leaves the best filter as it is, but understates how sure
         # the bits are. A second round takes it out.
         found, _ = _project(whitening.by_covariance(blocks, floor), blocks, one, zero)
@@ -80,7 +80,7 @@ def correlate(band: Band, secret: Secret, *, refine: bool = True) -> Correlation
     return replace(found, evidence=evidence)
 
 
-def allowing_for_wear(band: Band, secret: Secret, found: Correlation) -> Floats:
+def allowing_for_wear(strip: Strip, secret: Secret, found: Correlation) -> Floats:
     """Bit probabilities as `found`, or read anew if compression has weakened the mark.
 
     Full whitening leans on the very frequencies that a codec erases, so the new reading whitens
@@ -88,13 +88,13 @@ def allowing_for_wear(band: Band, secret: Secret, found: Correlation) -> Floats:
     """
     if (
         secret.defence == "natural"
-        or band.count < _FEWEST_TO_SHOW_WEAR
+        or strip.count < _FEWEST_TO_SHOW_WEAR
         or not found.precision.any()
     ):
         return found.probability
-    blocks, one, zero = _blocks_and_patterns(band, secret)
+    blocks, one, zero = _blocks_and_patterns(strip, secret)
     floor = _WORN_FLOOR * float(np.mean((one - zero) ** 2))
-    if _shows_covariance(band, secret):
+    if _shows_covariance(strip, secret):
         whiten = whitening.by_covariance(blocks, floor)
     else:
         whiten = whitening.by_prediction(blocks, floor)
@@ -113,19 +113,19 @@ def _below(values: Floats, limit: float) -> bool:
     return bool(values.mean() + 3 * values.std() / np.sqrt(len(values)) < limit)
 
 
-def _blocks_and_patterns(band: Band, secret: Secret) -> tuple[Floats, Floats, Floats]:
+def _blocks_and_patterns(strip: Strip, secret: Secret) -> tuple[Floats, Floats, Floats]:
     """The blocks, and what bit 1 and bit 0 would have added to them."""
-    secret, blocks = rules.without_rejection(secret, band.blocks)
-    unit = unit_ratio(secret.full_scale, band.full_scale)
+    secret, blocks = rules.without_rejection(secret, strip.blocks)
+    unit = unit_ratio(secret.full_scale, strip.full_scale)
     one, zero = (
-        _centred(after_clipping(band, pattern), band)
-        for pattern in rules.patterns(secret, blocks, band.first, unit)
+        _centred(after_clipping(strip, pattern), strip)
+        for pattern in rules.patterns(secret, blocks, strip.first, unit)
     )
-    return _centred(blocks, band), one, zero
+    return _centred(blocks, strip), one, zero
 
 
-def _shows_covariance(band: Band, secret: Secret) -> bool:
-    return len(band.block) == 2 and band.count >= _BLOCKS_PER_SAMPLE * secret.key.size
+def _shows_covariance(strip: Strip, secret: Secret) -> bool:
+    return len(strip.block) == 2 and strip.count >= _BLOCKS_PER_SAMPLE * secret.key.size
 
 
 def _evidence(found: Correlation, unmarked: Floats, share_of_ones: float) -> float:
@@ -157,8 +157,8 @@ def _project(
     return Correlation(position, energy / noise), unmarked
 
 
-def _centred(blocks: Floats, band: Band) -> Floats:
+def _centred(blocks: Floats, strip: Strip) -> Floats:
     """Blocks less their own levels, so that the threshold does not depend on the share of ones."""
-    axes = tuple(range(1, 1 + len(band.block)))
+    axes = tuple(range(1, 1 + len(strip.block)))
     centred: Floats = blocks - blocks.mean(axis=axes, keepdims=True)
     return centred

@@ -10,7 +10,7 @@ from markleak.arrays import Floats
 from markleak.errors import InputError
 from markleak.marking import rules
 from markleak.secret import Secret
-from markleak.words import Defence
+from markleak.types import Defence
 
 # Keeps a tenth of the host's projection, from which removal can restore the rest.
 _MOST_REJECTION = 0.9

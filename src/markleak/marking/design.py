@@ -9,6 +9,7 @@ from numbers import Real
 import numpy as np
 
 from markleak.arrays import Bits, Floats
+from markleak.channels import unit_ratio
 from markleak.errors import InputError, MarkleakWarning
 from markleak.grid import Shape
 from markleak.marking import messages
@@ -16,8 +17,7 @@ from markleak.marking.defences import defend
 from markleak.marking.keys import DISTRIBUTIONS, Distribution, draw_key
 from markleak.marking.survey import Survey
 from markleak.secret import Secret
-from markleak.units import unit_ratio
-from markleak.words import DEFENCES, GAINS, SCHEMES, Defence, Gain, Scheme, require_choice
+from markleak.types import DEFENCES, GAINS, SCHEMES, Defence, Gain, Scheme, require_choice
 
 DWR_RANGE = (-100, 200)
 

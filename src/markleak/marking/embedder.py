@@ -6,13 +6,13 @@ from math import inf, log10
 
 import numpy as np
 
+from markleak.channels import unit_ratio
 from markleak.grid import Grid
 from markleak.marking import rules
-from markleak.marking.bands import Band, count_blocks, read_channel, rewrite
 from markleak.marking.survey import Survey
 from markleak.media.frame import Frame
+from markleak.media.strips import Strip, count_blocks, read_channel, rewrite
 from markleak.secret import Secret
-from markleak.units import unit_ratio
 
 
 def decibels(power: float, noise: float) -> float:
@@ -41,19 +41,19 @@ class Embedder:
     def mark(self, frames: Iterable[Frame]) -> Iterator[Frame]:
         grid, channel, first = Grid.at_origin(self.secret.block), self.secret.channel, 0
         for frame in frames:
-            yield rewrite(frame, grid, channel, first, self._mark_band)
+            yield rewrite(frame, grid, channel, first, self._mark_strip)
             first += count_blocks(frame, grid, channel)
             self._samples += sum(plane.size for plane in frame.planes)
 
-    def _mark_band(self, band: Band) -> Frame:
+    def _mark_strip(self, strip: Strip) -> Frame:
         secret = self.secret
-        unit = unit_ratio(secret.full_scale, band.full_scale)
-        change = rules.change(secret, band.blocks, secret.bits[band.numbers], band.first, unit)
-        marked = band.frame.shifted(band.spread(change))
-        for old, new in zip(band.frame.planes, marked.planes, strict=True):
+        unit = unit_ratio(secret.full_scale, strip.full_scale)
+        change = rules.change(secret, strip.blocks, secret.bits[strip.numbers], strip.first, unit)
+        marked = strip.frame.shifted(strip.spread(change))
+        for old, new in zip(strip.frame.planes, marked.planes, strict=True):
             if new is not old:
                 self._squared_change += float(np.sum((new.astype(np.float64) - old) ** 2)) / unit**2
-        moved = read_channel(marked, band.channel) - read_channel(band.frame, band.channel)
+        moved = read_channel(marked, strip.channel) - read_channel(strip.frame, strip.channel)
         self._channel_change += float(np.sum(moved**2)) / unit**2
         return marked
 

@@ -10,7 +10,7 @@ from markleak.arrays import Floats, Seed
 from markleak.errors import InputError
 from markleak.grid import Shape
 from markleak.limits import check_room_for_pattern
-from markleak.words import require_choice
+from markleak.types import require_choice
 
 Distribution = Literal["white", "paper"]
 DISTRIBUTIONS: tuple[Distribution, ...] = get_args(Distribution)

@@ -1,17 +1,17 @@
-"""Reading one file band by band, and judging at the end whether the key's mark was in it."""
+"""Reading one file strip by strip, and judging at the end whether the key's mark was in it."""
 
 from dataclasses import dataclass, field
 from math import log
 
 import numpy as np
 
-from markleak.agreement import Agreement, agreement
 from markleak.arrays import Bits, Floats
 from markleak.errors import InputError
 from markleak.grid import Grid
-from markleak.marking.bands import Band
 from markleak.marking.decoder import allowing_for_wear, correlate
 from markleak.marking.messages import read_message
+from markleak.media.strips import Strip
+from markleak.scoring import Agreement, agreement
 from markleak.secret import Secret
 
 _DECISIVE = log(1000)
@@ -72,20 +72,20 @@ class Reader:
     def grid(self) -> Grid:
         return Grid(self.secret.block, self.secret.offset)
 
-    def read(self, band: Band) -> Floats:
-        """Each bit's probability: as recorded if the band bears that out, else as decoded.
+    def read(self, strip: Strip) -> Floats:
+        """Each bit's probability: as recorded if the strip bears that out, else as decoded.
 
         A file may share a key with the one that the record describes, and carry another message.
         """
-        found = correlate(band, self.secret)
-        fresh, recorded = found.probability, self.recorded[band.numbers]
+        found = correlate(strip, self.secret)
+        fresh, recorded = found.probability, self.recorded[strip.numbers]
         if self.secret.scheme == "constant":
-            fresh, recorded = np.full(band.count, float(found.strength > 0.5)), recorded[:0]
+            fresh, recorded = np.full(strip.count, float(found.strength > 0.5)), recorded[:0]
         elif self.seeks_worn:
-            fresh = allowing_for_wear(band, self.secret, found)
+            fresh = allowing_for_wear(strip, self.secret, found)
         self._fresh.append(fresh)
         self._evidence += found.evidence
-        self.n_blocks += band.count
+        self.n_blocks += strip.count
         if not found.bears_out(recorded):
             return fresh
         self.recorded_blocks += len(recorded)

@@ -1,35 +1,35 @@
-"""Taking a mark out of the blocks of one band."""
+"""Taking a mark out of the blocks of one strip."""
 
 import numpy as np
 
 from markleak.arrays import Array, Floats
+from markleak.channels import unit_ratio
 from markleak.grid import Grid
 from markleak.marking import rules
-from markleak.marking.bands import Band, per_block
 from markleak.media.frame import Frame
+from markleak.media.strips import Strip, per_block
 from markleak.secret import Secret
-from markleak.units import unit_ratio
 
 _LOUDNESS_ROUNDS = 4
 
 
-def restore(band: Band, secret: Secret, probability: Floats) -> Frame:
-    """The band less its expected mark, which is the guess with the least squared error."""
-    secret, blocks = rules.without_rejection(secret, band.blocks)
-    unit = unit_ratio(secret.full_scale, band.full_scale)
+def restore(strip: Strip, secret: Secret, probability: Floats) -> Frame:
+    """The strip less its expected mark, which is the guess with the least squared error."""
+    secret, blocks = rules.without_rejection(secret, strip.blocks)
+    unit = unit_ratio(secret.full_scale, strip.full_scale)
     host = blocks
     # A gain follows the host's loudness, which each round knows better than the last.
     for _ in range(1 if secret.gain == "none" else _LOUDNESS_ROUNDS):
-        host = blocks - rules.change(secret, host, probability, band.first, unit)
-    changes = band.spread(host - band.blocks)
-    if band.frame.limits is not None:
-        ink = -1 if band.frame.layout == "cmyk" else 1
-        grid = Grid.at_origin(band.block)
+        host = blocks - rules.change(secret, host, probability, strip.first, unit)
+    changes = strip.spread(host - strip.blocks)
+    if strip.frame.limits is not None:
+        ink = -1 if strip.frame.layout == "cmyk" else 1
+        grid = Grid.at_origin(strip.block)
         changes = [
-            None if step is None else ink * _censored(plane, ink * step, band.frame.limits, grid)
-            for plane, step in zip(band.frame.planes, changes, strict=False)
+            None if step is None else ink * _censored(plane, ink * step, strip.frame.limits, grid)
+            for plane, step in zip(strip.frame.planes, changes, strict=False)
         ]
-    return band.frame.shifted(changes)
+    return strip.frame.shifted(changes)
 
 
 def _censored(plane: Array, step: Floats, limits: tuple[int, int], grid: Grid) -> Floats:

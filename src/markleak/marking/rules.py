@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from markleak.arrays import Array, Floats
-from markleak.loudness import block_gains
-from markleak.marking.bands import flat, per_block
 from markleak.marking.keys import block_keys
+from markleak.media.strips import flat, per_block
+from markleak.modulation import block_gains
 from markleak.secret import Secret
 
 

@@ -7,13 +7,13 @@ from math import prod
 import numpy as np
 
 from markleak.arrays import Floats
+from markleak.channels import unit_ratio
 from markleak.errors import InputError
 from markleak.grid import Grid, Shape, describe_shape
-from markleak.loudness import block_gains
-from markleak.marking.bands import bands, flat, full_scale_of, plane_shape
 from markleak.media.frame import Frame
-from markleak.units import unit_ratio
-from markleak.words import Gain
+from markleak.media.strips import flat, full_scale_of, plane_shape, strips
+from markleak.modulation import block_gains
+from markleak.types import Gain
 
 _KEPT_SAMPLES = 2**20
 
@@ -54,16 +54,16 @@ def survey(frames: Iterable[Frame], grid: Grid, channel: str, gain: Gain) -> Sur
         if not shapes:
             full_scale, integer = full_scale_of(frame), frame.limits is not None
         shapes.append(plane_shape(frame, channel))
-        for band in bands(frame, grid, channel, n_blocks):
-            blocks = band.blocks * unit_ratio(band.full_scale, full_scale)
-            samples = blocks.reshape(band.count * grid.size, -1)
-            sizes.append(band.count)
+        for strip in strips(frame, grid, channel, n_blocks):
+            blocks = strip.blocks * unit_ratio(strip.full_scale, full_scale)
+            samples = blocks.reshape(strip.count * grid.size, -1)
+            sizes.append(strip.count)
             means.append(samples.mean(axis=0))
             variances.append(samples.var(axis=0))
             extremes += [samples.min(), samples.max()]
             power += float(np.sum(block_gains(flat(blocks), gain) ** 2))
             kept.append(blocks[-n_blocks % stride :: stride].copy())
-            n_blocks += band.count
+            n_blocks += strip.count
             while n_blocks > stride and n_blocks // stride * blocks[0].size > _KEPT_SAMPLES:
                 kept, stride = [np.concatenate(kept)[::2]], 2 * stride
     if not n_blocks:

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from markleak.arrays import Array, Floats
 from markleak.grid import Shape
-from markleak.marking.bands import flat
+from markleak.media.strips import flat
 
 Whitener: TypeAlias = Callable[[Floats], Floats]
 """From blocks (n, *key.shape) to rows (n, m)."""

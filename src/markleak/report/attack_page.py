@@ -9,10 +9,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from markleak.arrays import Floats
+from markleak.channels import unit_ratio
 from markleak.estimate import Estimate
 from markleak.grid import Grid
-from markleak.marking.bands import plane_shape
 from markleak.media import Source
+from markleak.media.strips import plane_shape
 from markleak.outputs import atomic_output, check_output
 from markleak.report import bit_figures, key_figures
 from markleak.report.attack_words import METHOD_NAMES, attack_finding, block_size
@@ -21,7 +22,6 @@ from markleak.report.page import Cell, Panel, legend_above, panel, render_page
 from markleak.report.text import percent
 from markleak.scoring import Score, score
 from markleak.secret import Secret
-from markleak.units import unit_ratio
 
 _FILES_DRAWN = 3
 _FILES_LISTED = 50

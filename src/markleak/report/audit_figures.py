@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from markleak.arrays import Floats
-from markleak.experiments.audit.results import LEAKED, READABLE, Audit, Spread, Summary, spreads
-from markleak.experiments.audit.rows import ATTACKS
-from markleak.experiments.audit.security import TARGETS
+from markleak.auditing.results import LEAKED, READABLE, Audit, Spread, Summary, spreads
+from markleak.auditing.rows import ATTACKS
+from markleak.auditing.security import TARGETS
 from markleak.report import audit_names as names
 from markleak.report.page import legend_above
 from markleak.report.style import BLUE, GREEN, GREY, PURPLE, RULE, VERMILION

@@ -2,11 +2,11 @@
 
 from math import isfinite
 
-from markleak.experiments.audit.results import Audit, Leak, SecurityLevel
-from markleak.experiments.audit.rows import Attack
+from markleak.auditing.results import Audit, Leak, SecurityLevel
+from markleak.auditing.rows import Attack
 from markleak.report.page import Tone
 from markleak.report.text import counted, percent, rounded
-from markleak.words import Defence
+from markleak.types import Defence
 
 ATTACK_NAMES: dict[Attack, str] = {
     "blind": "Blind",

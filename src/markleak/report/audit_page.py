@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
-from markleak.experiments.audit import record
-from markleak.experiments.audit.results import LEAKED, PARTLY_LEAKED, READABLE, Audit
+from markleak.auditing import record
+from markleak.auditing.results import LEAKED, PARTLY_LEAKED, READABLE, Audit
 from markleak.grid import describe_shape
 from markleak.report import audit_figures as figures
 from markleak.report import audit_tables as tables

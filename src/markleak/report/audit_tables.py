@@ -4,8 +4,8 @@ from collections.abc import Callable
 from math import isfinite
 from typing import TypeAlias
 
-from markleak.experiments.audit.results import Audit, SecurityLevel, Summary
-from markleak.experiments.audit.rows import ATTACKS
+from markleak.auditing.results import Audit, SecurityLevel, Summary
+from markleak.auditing.rows import ATTACKS
 from markleak.report import audit_names as names
 from markleak.report.page import Cell
 from markleak.report.text import percent, rounded

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
-from markleak.experiments.audit.distortions import UNDISTORTED
-from markleak.experiments.audit.results import READABLE, Audit, Leak, SecurityLevel, Summary
+from markleak.auditing.distortions import UNDISTORTED
+from markleak.auditing.results import READABLE, Audit, Leak, SecurityLevel, Summary
 from markleak.report.audit_names import (
     LEAK_TONES,
     blocks_needed,

@@ -10,9 +10,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 from matplotlib.axes import Axes
 
-from markleak import __version__
 from markleak.report import text
 from markleak.report.style import canvas, render
+from markleak.version import __version__
 
 Tone = Literal["found", "partly", "nothing"]
 

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from markleak.experiments.reproduce.cases import Case
-from markleak.experiments.reproduce.study import DWR, PUBLISHED, Study
-from markleak.experiments.reproduce.trials import ADAPTIVE, GIBBS, PRINTED, VB, Trial
+from markleak.benchmarks.reproduce.cases import Case
+from markleak.benchmarks.reproduce.study import DWR, PUBLISHED, Study
+from markleak.benchmarks.reproduce.trials import ADAPTIVE, GIBBS, PRINTED, VB, Trial
 from markleak.report.style import BLUE, GREY, INK, SKY, VERMILION, canvas, render
 
 _WIDTH = 9.0

@@ -8,8 +8,6 @@ from math import log
 import numpy as np
 
 from markleak.api.cautions import warn_of_remains
-from markleak.api.executor import Executor
-from markleak.api.executor.keeping import itself
 from markleak.api.options import Given
 from markleak.api.pictures.finding import Finding, search_pilot
 from markleak.api.pictures.jpeg import on_jpeg_grid, through_quantiser
@@ -22,8 +20,10 @@ from markleak.inference.picture.pooling import Place, Runs, pool
 from markleak.inference.picture.posterior import Posterior, key_posterior
 from markleak.inference.picture.stencil import stencil_for
 from markleak.media import Source
-from markleak.progress import Progress
-from markleak.threads import one_thread
+from markleak.parallel.executor import Executor
+from markleak.parallel.shards import itself
+from markleak.parallel.threads import one_thread
+from markleak.types import Progress
 
 
 def attack_pictures(

@@ -21,7 +21,7 @@ from markleak.inference.picture.pooling import State
 from markleak.inference.picture.schemes import Told
 from markleak.inference.picture.search import FEWEST_BLOCKS, USUAL_BLOCK, Search
 from markleak.inference.picture.tile import Tile, in_blocks
-from markleak.threads import one_thread
+from markleak.parallel.threads import one_thread
 
 _PRIMARIES = ("red", "green", "blue")
 

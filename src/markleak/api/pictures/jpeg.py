@@ -7,7 +7,6 @@ from itertools import islice
 
 import numpy as np
 
-from markleak.api.executor import Executor
 from markleak.api.pictures.pieces import Cutter
 from markleak.arrays import Floats
 from markleak.inference.jpeg.choice import choose_key
@@ -16,7 +15,8 @@ from markleak.inference.jpeg.fit import CosineKey, fit_tile
 from markleak.inference.jpeg.steps import JPEG_GRID
 from markleak.inference.picture.pooling import Piece, Runs, State
 from markleak.inference.picture.posterior import Posterior
-from markleak.threads import one_thread
+from markleak.parallel.executor import Executor
+from markleak.parallel.threads import one_thread
 
 _PILOT_PIECES = 3
 _MOST_CLIPPED = 0.1

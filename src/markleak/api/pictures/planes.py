@@ -9,11 +9,10 @@ import numpy as np
 
 from markleak.api.pictures.shots import Shot
 from markleak.arrays import Array, Floats
-from markleak.channels import directions, readings
+from markleak.channels import directions, readings, unit_ratio
 from markleak.grid import Shape
 from markleak.inference.jpeg.steps import JPEG_GRID, quantisation_steps
 from markleak.inference.picture.tile import Plane, Tile
-from markleak.units import unit_ratio
 
 # Continuous samples have no rounding noise, but the model needs some floor under the variance.
 _LEAST_FLOOR = 0.02

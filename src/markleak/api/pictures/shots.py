@@ -10,8 +10,8 @@ from markleak.arrays import Array
 from markleak.channels import directions
 from markleak.errors import InputError
 from markleak.grid import Shape, describe_shape
-from markleak.marking.bands import full_scale_of
 from markleak.media import Frame, Source
+from markleak.media.strips import full_scale_of
 
 # Samples widened from fewer bits are all multiples of one of these.
 _WIDENINGS = (257, 256, 64, 16, 4)

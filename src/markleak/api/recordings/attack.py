@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from markleak.api.executor import Executor
 from markleak.api.options import Given
 from markleak.api.recordings.excerpts import Recording, facts_of, read_pieces, read_pilot
 from markleak.api.recordings.playlist import (
@@ -23,9 +22,10 @@ from markleak.inference.audio.pooling import BitRuns, attack_pilot, conclude, re
 from markleak.inference.audio.search import Space
 from markleak.inference.audio.sound import Place, Sound
 from markleak.media import Source
-from markleak.progress import Progress
-from markleak.shards import Result
-from markleak.threads import one_thread
+from markleak.parallel.executor import Executor
+from markleak.parallel.shards import Result
+from markleak.parallel.threads import one_thread
+from markleak.types import Progress
 
 _USUAL_BLOCK = 1024
 

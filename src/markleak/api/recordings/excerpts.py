@@ -11,8 +11,8 @@ from markleak.arrays import Floats
 from markleak.errors import InputError
 from markleak.inference.audio.sound import Message, Place, Sound
 from markleak.limits import MAX_AUDIO_BLOCK
-from markleak.marking.bands import full_scale_of
 from markleak.media import Frame, Source
+from markleak.media.strips import full_scale_of
 
 # Over two channels, this is 30 s at 44.1 kHz.
 _PILOT_SAMPLES = 5 * 2**19

@@ -15,7 +15,7 @@ from markleak.inference.audio.search import Space
 from markleak.inference.audio.sound import Message, Place
 from markleak.limits import MAX_AUDIO_BLOCK
 from markleak.media import Source
-from markleak.words import GAINS, SCHEMES
+from markleak.types import GAINS, SCHEMES
 
 _FEWEST_SAMPLES = 256
 _SHORTEST_GIVEN_BLOCK = 2

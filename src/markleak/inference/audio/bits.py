@@ -9,8 +9,8 @@ from markleak.inference.audio.mark import Blocks, Mark
 from markleak.inference.audio.prediction import both_sides, lag_products
 from markleak.inference.audio.track import Track
 from markleak.inference.loadings import LOADINGS
-from markleak.loudness import block_gains
-from markleak.words import Gain
+from markleak.modulation import block_gains
+from markleak.types import Gain
 
 
 def gains_of(track: Track, block: int, gain: Gain, mark: Floats | None = None) -> Floats:

@@ -9,7 +9,7 @@ from markleak.inference.audio.equations import equations
 from markleak.inference.audio.posterior import Posterior
 from markleak.inference.audio.sketch import Scene, Sketch, bit_cost, improve
 from markleak.inference.audio.starts import trial
-from markleak.words import Gain, Scheme
+from markleak.types import Gain, Scheme
 
 # In nats: what a richer model must gain to be chosen over a plainer one.
 _MARGIN = 3.0

@@ -15,7 +15,7 @@ from markleak.arrays import Array, Floats
 from markleak.inference.audio.host import Host
 from markleak.inference.audio.mark import Blocks
 from markleak.inference.audio.prediction import FRAME
-from markleak.words import Scheme
+from markleak.types import Scheme
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from markleak.arrays import Floats
 from markleak.inference.loadings import LOADINGS
-from markleak.words import Gain, Scheme
+from markleak.types import Gain, Scheme
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -16,7 +16,7 @@ from markleak.inference.audio.fit import Fit, Tuning, change, fit_mark, read_wit
 from markleak.inference.audio.mark import Mark
 from markleak.inference.audio.search import Space, search
 from markleak.inference.audio.sound import Place, Sound, lay_out
-from markleak.shards import Shards
+from markleak.parallel.shards import Shards
 
 _MOST_PASSES = 3
 # Bits that were read with a key this close to the last need no second reading.

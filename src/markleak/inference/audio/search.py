@@ -15,7 +15,7 @@ from markleak.inference.audio.sketch import Scene, Sketch
 from markleak.inference.audio.sound import Place, Sound, lay_out
 from markleak.inference.audio.survey import Survey, Whitened, survey
 from markleak.limits import MAX_AUDIO_BLOCK
-from markleak.words import Gain, Scheme
+from markleak.types import Gain, Scheme
 
 # A survey sees weaker marks than the spectral lines do, but costs too much to try every length.
 _USUAL_BLOCKS = (256, 512, 1024, 2048, 4096, 8192)

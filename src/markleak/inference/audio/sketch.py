@@ -16,7 +16,7 @@ from markleak.inference.audio.posterior import stationary_error
 from markleak.inference.audio.prediction import both_sides, lag_products
 from markleak.inference.audio.track import Track
 from markleak.inference.loadings import LOADINGS
-from markleak.words import Scheme
+from markleak.types import Scheme
 
 _MOST_ROUNDS = 20
 # In nats: the prior odds against a block that the embedder has skipped.

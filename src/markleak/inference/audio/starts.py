@@ -9,7 +9,7 @@ from markleak.arrays import Floats
 from markleak.inference.audio.mark import Blocks, Mark
 from markleak.inference.audio.posterior import spectrum_of
 from markleak.inference.audio.sketch import Scene, Sketch, improve
-from markleak.words import Gain, Scheme
+from markleak.types import Gain, Scheme
 
 _TRIAL_ROUNDS = 3
 # As multiples of the variance that a white host would leave in a pattern.

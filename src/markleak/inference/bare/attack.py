@@ -13,11 +13,10 @@ from markleak.inference.bare.keys import HostMean, States, mean_fits, solve_keys
 from markleak.inference.bare.mixture import Fit, Problem, fit_mixture
 from markleak.inference.bare.starts import first_guesses
 from markleak.inference.bare.survey import Survey
-from markleak.inference.paper.settings import Settings
-from markleak.inference.paper.whitening import Moments
-from markleak.progress import Progress, silent
-from markleak.threads import one_thread
-from markleak.words import Scheme
+from markleak.paper.settings import Settings
+from markleak.paper.whitening import Moments
+from markleak.parallel.threads import one_thread
+from markleak.types import Progress, Scheme, silent
 
 _MAX_ITER = 300
 _TOL = 1e-4

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit, gammaln, logit
 
 from markleak.arrays import Array, Floats
-from markleak.inference.paper.whitening import project
+from markleak.paper.whitening import project
 
 # Degrees of freedom to choose from. The last is a Gaussian in all but name.
 _TAILS = np.array([2, 3, 5, 8, 16, 40, 200, 1e5])

@@ -13,8 +13,8 @@ from scipy.special import chdtrc
 from markleak.arrays import Floats
 from markleak.inference.bare.host import Host
 from markleak.inference.loadings import LOADINGS
-from markleak.inference.paper.algebra import cholesky, inverse, log_det
-from markleak.words import Scheme
+from markleak.paper.algebra import cholesky, inverse, log_det
+from markleak.types import Scheme
 
 HostMean = Literal["zero", "level", "free"]
 """The host's mean block: taken away already, one level for all positions, or any pattern."""

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import helmert
 
 from markleak.arrays import Floats
-from markleak.inference.paper.whitening import Moments, project
+from markleak.paper.whitening import Moments, project
 
 
 @dataclass(frozen=True, eq=False)

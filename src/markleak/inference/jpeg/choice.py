@@ -13,7 +13,7 @@ from markleak.inference.jpeg.coefficients import Coefficients
 from markleak.inference.jpeg.fit import CosineKey, fit_key
 from markleak.inference.picture.pooling import State
 from markleak.inference.picture.posterior import Posterior
-from markleak.words import Scheme
+from markleak.types import Scheme
 
 # A second state can buy up to this many nats a block just by mending the host model.
 _DOUBT = 0.15

@@ -11,7 +11,7 @@ from markleak.arrays import Floats
 from markleak.inference.jpeg.coefficients import Coefficients, Terms
 from markleak.inference.jpeg.steps import COSINES
 from markleak.inference.loadings import LOADINGS
-from markleak.words import Scheme
+from markleak.types import Scheme
 
 _MOST_ROUNDS = 16
 _ROUNDS_WITH_KEY_FIXED = 6

@@ -16,7 +16,7 @@ from markleak.inference.picture.schemes import Told, fit_marks
 from markleak.inference.picture.stencil import stencil_for
 from markleak.inference.picture.summary import Summary, tile_summary
 from markleak.inference.picture.tile import Tile
-from markleak.shards import Shards
+from markleak.parallel.shards import Shards
 
 _MOST_PASSES = 4
 _HOST_ROUNDS = 2

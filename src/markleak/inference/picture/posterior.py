@@ -11,7 +11,7 @@ from markleak.inference.picture.schemes import KEY_SHARES, Told, read_scheme, sy
 from markleak.inference.picture.stencil import Stencil
 from markleak.inference.picture.summary import Summary
 from markleak.inference.picture.system import MOST_FOR_COVARIANCE, System
-from markleak.words import Scheme
+from markleak.types import Scheme
 
 # The weights are estimates, and the errors are not quite independent. On photographs the key's
 # squared errors come out this much larger than the model says, and more so if the host was a JPEG.

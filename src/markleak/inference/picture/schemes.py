@@ -11,7 +11,7 @@ from markleak.inference.picture.mark import Mark
 from markleak.inference.picture.stencil import Stencil
 from markleak.inference.picture.sums import Sums
 from markleak.inference.picture.system import MarkPrior, System
-from markleak.words import Scheme
+from markleak.types import Scheme
 
 # The key and key_zero of each scheme, as shares of (centre, swing).
 KEY_SHARES: dict[Scheme, tuple[tuple[float, float], tuple[float, float]]] = {

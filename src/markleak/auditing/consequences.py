@@ -1,0 +1,110 @@
+"""What marking costs, and what an estimate lets an attacker do to the key holder's decoder."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from markleak.api.holding import as_secret
+from markleak.api.removal import remove_file
+from markleak.auditing.distortions import Distortion
+from markleak.auditing.hosts import Host
+from markleak.auditing.markers import Marked, Marker
+from markleak.errors import MarkleakWarning
+from markleak.estimate import Estimate
+from markleak.grid import Grid
+from markleak.marking.embedder import Embedder
+from markleak.marking.survey import survey
+from markleak.media import Frame, Source, open_source
+from markleak.media.strips import count_blocks, strips
+
+_SSIM_GRID = Grid.at_origin((8, 8))
+
+
+def similarity(hosts: Sequence[Host], marked: Marked) -> float | None:
+    """The mean SSIM of the luma, a strip of rows at a time. Sound has none."""
+    from skimage.metrics import structural_similarity
+
+    values, weights = [], []
+    for host, file in zip(hosts, marked.files, strict=True):
+        if file.medium == "audio":
+            return None
+        for frames in zip(host.source.frames(), file.frames(), strict=True):
+            for pair in zip(*(strips(frame, _SSIM_GRID, "luma") for frame in frames), strict=True):
+                old, new = (_SSIM_GRID.join(b.blocks, b.frame.planes[0].shape) for b in pair)
+                reach = pair[0].full_scale or float(np.ptp(old)) or 1.0
+                values.append(structural_similarity(old, new, data_range=reach))
+                weights.append(old.size)
+    return float(np.average(values, weights=weights)) if values else None
+
+
+def holder_errors(marker: Marker, marked: Marked, files: Sequence[Source]) -> float:
+    """The key holder's bit error rate on these versions of the marked files."""
+    wrong = [
+        marker.read(file, secret, marked) != secret.bits
+        for file, secret in zip(files, marked.secrets, strict=True)
+    ]
+    return float(np.concatenate(wrong).mean())
+
+
+def errors_after_removal(
+    marker: Marker, marked: Marked, files: Sequence[Source], estimate: Estimate, folder: Path
+) -> float:
+    if estimate.verdict == "none":
+        return holder_errors(marker, marked, files)
+    restored = []
+    for place, file in enumerate(files):
+        path = folder / f"restored-{place + 1}{file.lossless_suffix}"
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", MarkleakWarning)
+            remove_file(file, path, estimate, force=True)
+        restored.append(open_source(path))
+    return holder_errors(marker, marked, restored)
+
+
+def errors_of_forgery(
+    marker: Marker, marked: Marked, host: Host, estimate: Estimate, distortion: Distortion | None
+) -> float:
+    """How much of a new message the key holder misreads, when the attacker wrote it.
+
+    It is written on the unmarked host turned half round, or played backwards, so that no block is
+    one that the attack saw. It then suffers the same distortion as the genuine mark did.
+    """
+    secret = marked.secrets[0]
+    grid = Grid.at_origin(secret.block)
+    frame = _turned(host.first_scene())
+    random = np.random.default_rng([marked.seed, *b"forgery"])
+    bits = random.integers(0, 2, count_blocks(frame, grid, secret.channel), dtype=np.uint8)
+    if secret.scheme == "constant":
+        bits[:] = 1
+    frames = iter([frame])
+    if estimate.verdict != "none":
+        stolen = replace(as_secret(estimate), bits=bits)
+        if secret.defence == "natural":
+            # This estimate is a direction. A forger picks the strength: here, the genuine mark's.
+            key = stolen.key * np.linalg.norm(secret.key) / (np.linalg.norm(stolen.key) or 1)
+            stolen = replace(stolen, key=key, key_zero=-key)
+        frames = Embedder(stolen, survey([frame], grid, stolen.channel, "none"), 1).mark(frames)
+    if distortion is not None:
+        frames = distortion.apply(frames, host.source, marked.seed)
+    forged = _Forged(name="the forgery", path=None, medium=host.source.medium, frame=next(frames))
+    read = marker.read(forged, replace(secret, bits=bits, counts=()), marked)
+    errors = float(np.mean(read != bits))
+    # Here the estimate cannot tell 1 from 0, so a forger tries the message both ways.
+    either_way = estimate.verdict != "none" and secret.scheme in ("antipodal", "two-pattern")
+    return min(errors, 1 - errors) if either_way else errors
+
+
+def _turned(frame: Frame) -> Frame:
+    alpha = None if frame.alpha is None else np.flip(frame.alpha)
+    return replace(frame, planes=tuple(map(np.flip, frame.planes)), alpha=alpha)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Forged(Source):
+    frame: Frame
+
+    def frames(self) -> Iterator[Frame]:
+        yield self.frame

@@ -1,0 +1,94 @@
+"""Marking a collection under one key, with markleak's own embedder or another."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import log10
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from markleak.api.decoding import decode
+from markleak.api.embedding import embed_file
+from markleak.arrays import Bits
+from markleak.auditing.hosts import Host
+from markleak.auditing.settings import Settings
+from markleak.channels import unit_ratio
+from markleak.errors import InputError
+from markleak.media import Source, open_source
+from markleak.secret import Secret
+
+
+class KeyRoundsAway(InputError):
+    """At this DWR the saved file would hold little or none of the key."""
+
+
+@dataclass(frozen=True, eq=False)
+class Marked:
+    """The saved files and the secret of each, in the order of the hosts."""
+
+    files: Sequence[Source]
+    secrets: Sequence[Secret]
+    dwr: float
+    seed: int
+
+    @property
+    def psnr(self) -> float:
+        errors = [10 ** (-(secret.psnr or 0) / 10) for secret in self.secrets]
+        return -10 * log10(np.average(errors, weights=self._sizes))
+
+    def truth(self, bits: Bits) -> Secret:
+        """What to score against. An embedder may size the key to each host, so it is the mean."""
+        first = self.secrets[0]
+        if all(np.array_equal(each.key, first.key) for each in self.secrets):
+            return replace(first, bits=bits, counts=())
+        patterns = [
+            np.stack([each.key, each.key_zero])
+            * (unit_ratio(each.full_scale, first.full_scale) if first.gain == "none" else 1)
+            for each in self.secrets
+        ]
+        key, key_zero = np.average(patterns, axis=0, weights=self._sizes)
+        return replace(first, key=key, key_zero=key_zero, bits=bits, counts=())
+
+    @property
+    def _sizes(self) -> list[int]:
+        return [len(secret.bits) for secret in self.secrets]
+
+
+class Marker(Protocol):
+    def mark(self, hosts: Sequence[Host], dwr: float, seed: int, folder: Path) -> Marked:
+        """Save each host in `folder`, marked with the key that the seed gives."""
+
+    def read(self, source: Source, secret: Secret, marked: Marked) -> Bits:
+        """The bits that the key holder's decoder reads."""
+
+
+@dataclass(frozen=True)
+class BuiltIn:
+    settings: Settings
+
+    def mark(self, hosts: Sequence[Host], dwr: float, seed: int, folder: Path) -> Marked:
+        names = ("block", "scheme", "channel", "gain", "defence")
+        options = {name: getattr(self.settings, name) for name in names}
+        files, secrets = [], []
+        for place, host in enumerate(hosts):
+            path = saved_path(folder, place, host.source)
+            rng = self.settings.file_seed(seed, place)
+            try:
+                secrets.append(
+                    embed_file(host.source, path, force=True, dwr=dwr, rng=rng, **options)
+                )
+            except InputError as error:
+                if "rounds away" not in str(error):
+                    raise
+                raise KeyRoundsAway(str(error)) from None
+            files.append(open_source(path))
+            options = {"key": secrets[0]}
+        return Marked(files, secrets, dwr, seed)
+
+    def read(self, source: Source, secret: Secret, marked: Marked) -> Bits:
+        return decode(source, secret)
+
+
+def saved_path(folder: Path, place: int, source: Source) -> Path:
+    return folder / f"marked-{place + 1}{source.lossless_suffix}"

@@ -1,0 +1,128 @@
+"""An audit as plain values for results.json and results.csv, with what it takes to repeat it."""
+
+import platform
+import shlex
+from contextlib import suppress
+from dataclasses import asdict
+from importlib import metadata
+from pathlib import Path
+
+from markleak.auditing.attacker import BY_DIRECTION
+from markleak.auditing.distortions import UNDISTORTED
+from markleak.auditing.markers import saved_path
+from markleak.auditing.results import READABLE, Audit, Summary
+from markleak.auditing.rows import Row
+from markleak.auditing.settings import Settings
+from markleak.version import __version__
+
+_LIBRARIES = ("numpy", "scipy", "scikit-image", "pillow", "imagecodecs", "soundfile", "av")
+
+
+def versions() -> dict[str, str]:
+    found = {"markleak": __version__, "python": platform.python_version()}
+    for name in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found
+
+
+def overview(audit: Audit) -> dict[str, object]:
+    """Everything but the rows."""
+    case = worked_case(audit)
+    return {
+        "format_version": 1,
+        "outcome": audit.outcome,
+        "outside": audit.outside,
+        "settings": audit.settings,
+        "focus_dwr": audit.focus,
+        "readable_bit_error_rate": READABLE,
+        "hosts": [host.record() for host in audit.hosts],
+        "versions": audit.versions,
+        "audit_command": audit_command(audit),
+        "worked_case": case and {"commands": case_commands(audit, case), "row": case},
+        "strengths": list(map(_summary, audit.strengths)),
+        "distortions": list(map(_summary, audit.distortions)),
+        "defences": list(map(_summary, audit.defences)),
+        "security_levels": audit.security_levels,
+    }
+
+
+def table(audit: Audit) -> list[dict[str, object]]:
+    """The rows, each with enough of the settings to be pooled with those of other audits."""
+    names = [host.source.name for host in audit.hosts]
+    shared = {
+        "hosts": names[0] + (f" and {len(names) - 1} more" if names[1:] else ""),
+        "embedder": audit.settings.embedder or "markleak",
+        "scheme": audit.settings.scheme,
+        "block": _block(audit.settings),
+    }
+    if audit.outside is not None:
+        return [shared | {"scheme": None, "status": "outside", "note": audit.outside}]
+    return [shared | asdict(row) for row in audit.rows]
+
+
+def worked_case(audit: Audit) -> Row | None:
+    """The first key at the focus, where `markleak embed` and `markleak attack` can repeat it."""
+    if audit.settings.embedder or any(host.source.path is None for host in audit.hosts):
+        return None
+    rows = (row for row in audit.rows if (row.experiment, row.status) == ("strength", "measured"))
+    return next((row for row in rows if row.dwr == audit.focus and _is_plain(row)), None)
+
+
+def _is_plain(row: Row) -> bool:
+    return row.distortion == UNDISTORTED and row.note != BY_DIRECTION
+
+
+def case_commands(audit: Audit, row: Row) -> list[str]:
+    settings = audit.settings
+    options = ["--dwr", f"{row.dwr:.10g}", *_design(settings)]
+    commands, files, truths = [], [], []
+    for place, host in enumerate(audit.hosts):
+        files.append(saved_path(Path(), place, host.source).name)
+        truths += ["--truth", f"secret-{place + 1}.npz"]
+        outputs = ["-o", files[-1], "--secret-out", truths[-1]]
+        seed = ["--seed", str(settings.file_seed(row.seed, place))]
+        commands.append(["embed", _argument(host.source.name), *outputs, *options, *seed])
+        options = ["--key", truths[1]]
+    scheme = settings.scheme if settings.defence == "none" else "antipodal"
+    known = ["--block", _block(settings), "--offset", "0", "--scheme", scheme]
+    known += ["--channel", settings.channel]
+    known += ["--gain", settings.gain] if len(settings.block) == 1 else []
+    commands.append(["attack", *files, *known, *truths])
+    return [shlex.join(["markleak", *command]) for command in commands]
+
+
+def audit_command(audit: Audit) -> str | None:
+    settings = audit.settings
+    own = {"--embedder": settings.embedder, "--decoder": settings.decoder}
+    functions = [word for flag, name in own.items() if name for word in (flag, name)]
+    if any(h.source.path is None for h in audit.hosts) or not all(
+        ":" in n for n in functions[1::2]
+    ):
+        return None
+    design = [*functions, "--block", _block(settings)] if functions else _design(settings)
+    hosts = [_argument(host.source.name) for host in sorted(audit.hosts, key=lambda h: h.number)]
+    dwrs = ",".join(f"{dwr:.10g}" for dwr in settings.dwrs)
+    draws = ["--keys", str(settings.keys), "--seed", str(settings.seed)]
+    return shlex.join(["markleak", "audit", *hosts, "-o", "again", "--dwr", dwrs, *design, *draws])
+
+
+def _design(settings: Settings) -> list[str]:
+    words = ["--block", _block(settings), "--scheme", settings.scheme]
+    for name in ("channel", "gain", "defence"):
+        if (value := getattr(settings, name)) not in ("luma", "mix", "none"):
+            words += [f"--{name}", value]
+    return words
+
+
+def _block(settings: Settings) -> str:
+    return "x".join(map(str, settings.block))
+
+
+def _argument(name: str) -> str:
+    return f"./{name}" if name.startswith("-") else name
+
+
+def _summary(summary: Summary) -> dict[str, object]:
+    setting = {name: getattr(summary, name) for name in ("defence", "dwr", "distortion", "keys")}
+    return setting | {"readable": summary.readable, "leak": summary.leak, **summary.measures}

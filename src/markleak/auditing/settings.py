@@ -1,0 +1,76 @@
+"""What an audit is asked to measure."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import floor
+from numbers import Real
+
+from markleak.errors import InputError
+from markleak.grid import Shape
+from markleak.marking.design import DWR_RANGE
+from markleak.types import DEFENCES, GAINS, SCHEMES, Defence, Gain, Scheme, require_choice
+
+USUAL_DWRS = "20:40:5"
+MOST_DWRS = 200
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """With the hosts, all that decides an audit's results.
+
+    Attributes
+    ----------
+    keys, seed
+        Key number k is drawn with the seed `seed + k`.
+    embedder, decoder
+        The names of the user's own functions, if any.
+    """
+
+    dwrs: tuple[float, ...]
+    keys: int
+    seed: int
+    scheme: Scheme
+    block: Shape
+    channel: str
+    gain: Gain
+    defence: Defence
+    embedder: str | None = None
+    decoder: str | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("scheme", self.scheme, SCHEMES)
+        require_choice("gain", self.gain, GAINS)
+        require_choice("defence", self.defence, DEFENCES)
+
+    def file_seed(self, key_seed: int, place: int) -> int:
+        """The seed for the file that is marked in this place. No two keys or files share one."""
+        return key_seed + self.keys * place
+
+
+def parse_dwrs(value: str | float | Iterable[float]) -> tuple[float, ...]:
+    """Read `30`, `[20, 30]`, `"20,30"` or `"20:40:5"`, whose ends are both included."""
+    try:
+        if isinstance(value, str):
+            dwrs = [dwr for part in value.split(",") for dwr in _span(part)]
+        else:
+            dwrs = [float(dwr) for dwr in ([value] if isinstance(value, Real) else value)]  # type: ignore[union-attr]
+    except (TypeError, ValueError, ArithmeticError):
+        dwrs = []
+    low, high = DWR_RANGE
+    if not 0 < len(dwrs) <= MOST_DWRS or not all(low <= dwr <= high for dwr in dwrs):
+        raise InputError(
+            f"the DWRs {value!r} are not usable: give up to {MOST_DWRS} values from {low} to "
+            f"{high} dB, such as 30, or 25,30,35, or 20:40:5 for start, end and step"
+        )
+    return tuple(sorted({round(dwr, 6) for dwr in dwrs}))
+
+
+def _span(text: str) -> list[float]:
+    numbers = [float(word) for word in text.split(":")]
+    if len(numbers) == 1:
+        return numbers
+    start, end, step = numbers if len(numbers) != 2 else (*numbers, 5.0)
+    steps = floor((end - start) / step + 1e-9)
+    if not 0 <= steps <= MOST_DWRS:
+        raise ValueError(text)
+    return [start + step * number for number in range(steps + 1)]

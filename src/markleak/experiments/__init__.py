@@ -1,1 +1,0 @@
-"""Studies built on the public functions: audit, reproduction and benchmarks."""

@@ -1,0 +1,1 @@
+"""Threads, streaming and Dask: where work runs. Nothing here knows of watermarks."""
