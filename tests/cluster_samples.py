@@ -55,10 +55,11 @@ def write_video(path, pictures):
 
     with av.open(str(path), "w") as file:
         video = file.add_stream("ffv1", 25)
-        (video.height, video.width), video.pix_fmt = pictures[0].shape, "yuv420p"
+        codec = video.codec_context
+        (codec.height, codec.width), codec.pix_fmt = pictures[0].shape, "yuv420p"
         for luma in pictures:
             planes = np.concatenate([luma, luma[::2, ::2], luma[1::2, 1::2]], axis=None)
-            frame = av.VideoFrame.from_ndarray(planes.reshape(-1, video.width), "yuv420p")
+            frame = av.VideoFrame.from_ndarray(planes.reshape(-1, codec.width), "yuv420p")
             file.mux(video.encode(frame))
         file.mux(video.encode())
     return path

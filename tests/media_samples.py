@@ -63,7 +63,8 @@ def make_video(
     rng, rate = np.random.default_rng(0), Fraction(30000, 1001)
     with av.open(str(path), "w") as file:
         video = file.add_stream(codec, rate)
-        (video.width, video.height), video.pix_fmt = size, pixels
+        context = video.codec_context
+        (context.width, context.height), context.pix_fmt = size, pixels
         if prepare:
             prepare(video)
         audio = sound and file.add_stream(sound, 8000, layout="mono")

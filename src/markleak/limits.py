@@ -26,6 +26,9 @@ MAX_AUDIO_BLOCK = 8192
 MAX_PAPER_BLOCK = 1024
 """Samples in a block for "vb" and "gibbs", which factor a full covariance in each round."""
 
+# These come from a mistake in markleak or a change in a library, and say nothing about the file.
+_FAULTS = (TypeError, AttributeError, NameError, ImportError, DeprecationWarning)
+
 
 def check_block(block: Sequence[int], method: str) -> None:
     """Refuse a block too large for `method`. A block with one axis is a run of audio."""
@@ -72,10 +75,10 @@ def check_unpacked(name: str, size: int) -> None:
 
 @contextmanager
 def reading(name: str, kind: str) -> Iterator[None]:
-    """Turn whatever a decoder raises on a bad file into one InputError."""
+    """Turn what a decoder raises on a bad file into one InputError. Faults in code pass through."""
     try:
         yield
-    except (MarkleakError, MarkleakWarning):
+    except (MarkleakError, MarkleakWarning, *_FAULTS):
         raise
     except (FileNotFoundError, NotADirectoryError) as error:
         raise InputError(f"{name} does not exist: check the path") from error

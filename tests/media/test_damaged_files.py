@@ -101,3 +101,46 @@ def test_a_damaged_archive_gives_only_our_own_error(tmp_path_factory, place, val
     except InputError:
         return
     assert all(array.tolist() == list(range(9)) for array in arrays.values())
+
+
+@pytest.mark.parametrize("fault", [TypeError, AttributeError, ImportError])
+@pytest.mark.parametrize(
+    ("name", "library_call"),
+    [
+        ("a.mkv", "av.open"),
+        ("a.tif", "tifffile.TiffPage.asarray"),
+        ("a.wav", "soundfile.SoundFile.read"),
+        ("a.npy", "numpy.lib.format.read_array"),
+    ],
+)
+def test_a_fault_in_code_is_not_blamed_on_the_file(
+    tmp_path, monkeypatch, name, library_call, fault
+):
+    def changed(*_, **__):
+        raise fault("the library has changed")
+
+    path = tmp_path / name
+    if name == "a.mkv":
+        pytest.importorskip("av")
+        make_video(path)
+    elif name == "a.wav":
+        soundfile.write(path, np.zeros(100), 8000)
+    else:
+        written([random_frame(0)], path)
+    monkeypatch.setattr(library_call, changed)
+    with pytest.raises(fault, match="the library has changed"):
+        read(path)
+
+
+@pytest.mark.parametrize("bigtiff", [False, True])
+@pytest.mark.parametrize("byteorder", "<>")
+def test_a_tiff_tag_of_the_wrong_type_is_damage(tmp_path, bigtiff, byteorder):
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, np.zeros((2, 9, 70), np.uint8), bigtiff=bigtiff, byteorder=byteorder)
+    with tifffile.TiffFile(path) as tiff:
+        entry = tiff.pages[1].tags["ImageWidth"].offset
+    content = bytearray(path.read_bytes())
+    content[entry + 2 : entry + 4] = b"\2\0" if byteorder == "<" else b"\0\2"  # The type ASCII.
+    path.write_bytes(content)
+    with pytest.raises(InputError, match=r"damaged.*tag 256"):
+        read(path)

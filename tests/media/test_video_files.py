@@ -114,7 +114,7 @@ def test_the_start_of_a_video_keeps_its_rate_and_its_part_of_the_sound(tmp_path,
 def test_a_rotated_video_is_read_and_written_upright(tmp_path, turns):
     def lossless(video):
         # Two lossy runs of x264 on the same frames do not always agree.
-        video.options = {"qp": "0"}
+        video.codec_context.options = {"qp": "0"}
 
     def rotate(video):
         lossless(video)
@@ -170,3 +170,10 @@ def test_times_in_milliseconds_become_an_even_frame_rate_again(tmp_path):
     copy = copied(make_video(tmp_path / "a.mkv"), tmp_path / "b.mp4")
     times = [picture.pts * picture.time_base for picture in pictures(copy)]
     assert times == [Fraction(1001 * tick, 30000) for tick in range(6)]
+
+
+def test_a_title_that_is_not_utf_8_is_no_obstacle(tmp_path):
+    host = make_video(tmp_path / "a.avi", prepare=lambda video: video.metadata.update(title="cafe"))
+    assert b"cafe" in host.read_bytes()
+    host.write_bytes(host.read_bytes().replace(b"cafe", b"caf\xe9"))
+    assert_same(read(copied(host, tmp_path / "b.mkv"))[0], read(host)[0])

@@ -81,8 +81,8 @@ def save_video(pieces: Sequence[Array], stem: Path) -> Path:
     with av.open(str(path), "w") as container:
         stream = container.add_stream("ffv1", 25)
         assert isinstance(stream, av.VideoStream)
-        stream.height, stream.width = pieces[0].shape
-        stream.pix_fmt = "gray"
+        stream.codec_context.height, stream.codec_context.width = pieces[0].shape
+        stream.codec_context.pix_fmt = "gray"
         for piece in pieces:
             container.mux(stream.encode(av.VideoFrame.from_ndarray(piece, "gray")))
         container.mux(stream.encode(None))

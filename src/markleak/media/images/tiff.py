@@ -1,7 +1,9 @@
 """TIFF through tifffile, which keeps every depth and every page."""
 
 import logging
+import struct
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from math import prod
@@ -29,9 +31,49 @@ _COLOURS: dict[int, int] = {
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG)
 _UNITS_PER_INCH = {2: 1.0, 3: 2.54}
 _BYTES_AT_ONCE = 2**24
+# The tags that lay out a page's samples: those with one integer, and those with a list of them.
+_SCALAR_TAGS = {254, 256, 257, 259, 262, 266, 277, 278, 284, 317, 322, 323, 32997, 32998}
+_LIST_TAGS = {258, 273, 279, 324, 325, 338, 339, 530}
+_INTEGER_TYPES = (3, 4, 16)
 
 
 def read(file: BinaryIO, name: str) -> Iterator[Page]:
+    with _explaining_bad_tags(file):
+        yield from _pages(file, name)
+
+
+@contextmanager
+def _explaining_bad_tags(file: BinaryIO) -> Iterator[None]:
+    """Report a TypeError as damage if a tag accounts for it. tifffile trusts each tag's type."""
+    try:
+        yield
+    except TypeError as error:
+        for tag, kind, count in _tag_headers(file):
+            miscounted = count != 1 if tag in _SCALAR_TAGS else count == 0
+            if tag in _SCALAR_TAGS | _LIST_TAGS and (miscounted or kind not in _INTEGER_TYPES):
+                raise ValueError(f"its tag {tag} has the wrong type or length") from error
+        raise
+
+
+def _tag_headers(file: BinaryIO) -> Iterator[tuple[int, ...]]:
+    """Yield the code, type and count of each page's tags, as far as they can be followed."""
+    file.seek(0)
+    start = file.read(4)
+    order, big = "<" if start.startswith(b"II") else ">", b"+" in start
+
+    def take(fields: str) -> tuple[int, ...]:
+        return struct.unpack(order + fields, file.read(struct.calcsize(order + fields)))
+
+    link, length, entry = ("Q", "Q", "HHQ8x") if big else ("I", "H", "HHI4x")
+    visited = {0}
+    file.seek(8 if big else 4)
+    with suppress(struct.error, OSError, ValueError):
+        while (position := take(link)[0]) not in visited:
+            visited.add(file.seek(position))
+            yield from (take(entry) for _ in range(take(length)[0]))
+
+
+def _pages(file: BinaryIO, name: str) -> Iterator[Page]:
     # tifffile only logs a broken chain of pages, and would give those before the break.
     with logged_complaints() as complaints:
         tiff = TiffFile(file, name="image.tiff")
@@ -111,7 +153,7 @@ def _describe(page: TiffPage, layer: int, file: BinaryIO, name: str) -> Page:
     profile = page.tags.valueof("InterColorProfile")
     per_inch = _UNITS_PER_INCH.get(page.resolutionunit, 0)
     described = Page(
-        partial(_decode, page, layer, alpha, name),
+        _explaining_bad_tags(file)(partial(_decode, page, layer, alpha, name)),
         int(turn) if isinstance(turn, int) and turn in orientation.TURNS else 1,
         profile=profile if isinstance(profile, bytes) else b"",
         dpi=usable_dpi(*(per_inch * value for value in page.resolution)),

@@ -26,6 +26,10 @@ _OPTIONS = {
     "protocol_whitelist": "file",
     "max_pixels": str(MAX_PIXELS),
 }
+# Tags need not be UTF-8. PyAV 18 has to be told so; later versions know, and lack the argument.
+_LENIENT_TAGS: dict[str, Any] = (
+    {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
+)
 _X264_LOSSLESS = b"rc=cqp mbtree=0 qp=0"
 
 
@@ -59,7 +63,7 @@ def opened(path: Path, name: str) -> Iterator[tuple[InputContainer, av.VideoStre
     """The file and its first moving picture."""
     with decoding(name):
         check_whole(path)
-        container = av.open(str(path), options=dict(_OPTIONS), metadata_errors="replace")
+        container = av.open(str(path), "r", options=dict(_OPTIONS), **_LENIENT_TAGS)
     with container:
         with decoding(name):
             stream = _main_stream(container, name)
@@ -112,6 +116,6 @@ def _main_stream(container: InputContainer, name: str) -> av.VideoStream:
         raise EOFError("it holds no pictures")
     if stream.codec_context is None:
         raise InputError(f"{name} uses a codec that PyAV lacks: convert it to FFV1 or H.264")
-    check_pixels(name, stream.height, stream.width)
+    check_pixels(name, stream.codec_context.height, stream.codec_context.width)
     stream.codec_context.options = {"max_pixels": str(MAX_PIXELS)}
     return stream

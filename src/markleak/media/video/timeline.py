@@ -37,8 +37,8 @@ class Timeline:
         self._sound: deque[av.Packet[Any]] = deque()
         self._pictures = self._play(name)
         self.picture = next(self._pictures)
-        self.rate = self.stream.guessed_rate or self.stream.average_rate or _RATE_IF_UNSTATED
-        self.tick = stream.time_base or 1 / self.rate
+        self.rate = fraction(stream.guessed_rate or stream.average_rate or _RATE_IF_UNSTATED)
+        self.tick = fraction(stream.time_base or 1 / self.rate)
         finer = lcm(_MILLISECOND.denominator, self.rate.numerator)
         self._rounded = self.tick == _MILLISECOND and finer <= _MOST_TICKS_A_SECOND
         if self._rounded:
@@ -90,5 +90,10 @@ class Timeline:
                     self._sound.append(item)
 
 
+def fraction(ratio: Any) -> Fraction:
+    """One of PyAV's ratios, which have a class of their own from version 19, as a Fraction."""
+    return Fraction(ratio.numerator, ratio.denominator)
+
+
 def _seconds(item: "av.VideoFrame | av.Packet[Any]") -> Fraction | None:
-    return None if item.pts is None or item.time_base is None else item.pts * item.time_base
+    return None if item.pts is None or not item.time_base else item.pts * fraction(item.time_base)

@@ -3,7 +3,6 @@
 import errno
 import warnings
 from collections.abc import Iterable, Iterator
-from fractions import Fraction
 from itertools import chain
 from typing import Any, cast
 
@@ -17,7 +16,7 @@ from markleak.media.orientation import TURNS
 from markleak.media.source import Destination, FileSource
 from markleak.media.video.pixels import formats_for, orientation, to_picture
 from markleak.media.video.reading import opened
-from markleak.media.video.timeline import Timeline
+from markleak.media.video.timeline import Timeline, fraction
 
 # Each container's name in FFmpeg, and its lossless codecs with the most widely played first.
 _CONTAINERS = {
@@ -64,7 +63,7 @@ def _write(
     video = _add_video(first, timeline, output, to)
     copies = _add_sound(timeline, output, to)
     output.metadata.update(timeline.container.metadata)
-    format, tick = video.format.name, video.codec_context.time_base
+    format, tick = str(video.codec_context.pix_fmt), fraction(video.codec_context.time_base)
 
     def copy(packets: Iterable["av.Packet[Any]"]) -> None:
         for packet in packets:
@@ -95,14 +94,14 @@ def _add_video(
 ) -> av.VideoStream:
     codec, format = _lossless_codec(frame, to)
     video = cast(av.VideoStream, output.add_stream(codec, timeline.rate, dict(_LOSSLESS[codec])))
-    video.height, video.width = frame.planes[0].shape
-    video.pix_fmt = format
+    video.codec_context.height, video.codec_context.width = frame.planes[0].shape
+    video.codec_context.pix_fmt = format
     # AVI has no timestamps, only a slot for each tick.
     tick = 1 / timeline.rate if to.suffix == ".avi" else timeline.tick
     video.time_base = video.codec_context.time_base = tick
     for tag in _COLOUR_TAGS:
         setattr(video.codec_context, tag, getattr(timeline.picture, tag))
-    aspect = Fraction(timeline.stream.sample_aspect_ratio or 1)
+    aspect = fraction(timeline.stream.sample_aspect_ratio or 1)
     aspect = 1 / aspect if TURNS[orientation(timeline.picture)][0] else aspect
     video.codec_context.sample_aspect_ratio = aspect
     if aspect != 1 and to.suffix not in (".mp4", ".mov"):
