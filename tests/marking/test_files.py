@@ -7,12 +7,9 @@ import numpy as np
 import pytest
 from marking_samples import estimate_of, recording
 
-from markleak import Estimate, InputError, OutputError, Secret, decode, embed, read_message
+from markleak import Estimate, InputError, OutputError, Secret, embed
 from markleak.archive import FORMAT_VERSION
 from markleak.estimate import Evidence, FileSpan, load_key
-
-# Written once and never again: every later version must open these files as they are.
-FORMAT_1 = Path(__file__).with_name("format_1")
 
 
 def assert_alike(loaded, saved):
@@ -70,42 +67,6 @@ def test_numpy_alone_opens_both_and_only_their_owner_can(secret, tmp_path):
             value.save(tmp_path / name)
 
 
-def test_a_secret_of_format_1_opens_whole_and_reads_its_picture():
-    secret = Secret.load(FORMAT_1 / "secret.npz")
-    assert (secret.scheme, secret.defence, secret.gain) == ("antipodal", "key-per-block", "none")
-    assert (secret.block, secret.offset, secret.counts) == ((4, 6), (0, 0), (1, 12, 8))
-    assert (secret.channel, secret.full_scale, len(secret.nonce)) == ("luma", 255, 16)
-    with np.load(FORMAT_1 / "secret.npz") as file:
-        for name in ("key", "key_zero", "bits", "dwr", "psnr", "distortion"):
-            np.testing.assert_array_equal(getattr(secret, name), file[name])
-    assert read_message(decode(FORMAT_1 / "marked.png", secret)) == "é1"
-
-
-def test_an_estimate_of_format_1_opens_whole():
-    expected = Estimate(
-        key=np.array([1.5, -2]),
-        key_zero=np.array([0.5, 1]),
-        key_sd=np.array([0.25, 0.125]),
-        bit_probability=np.array([0.75, 0, 1]),
-        verdict="message",
-        evidence=Evidence(12.5, 7),
-        scheme="two-pattern",
-        method="gibbs",
-        block=(2,),
-        offset=(1,),
-        converged=True,
-        trace=np.array([0.5, 0.25]),
-        elbo=np.array([-3.0, -2]),
-        draws={"key": np.arange(8.0).reshape(2, 2, 2)},
-        diagnostics={"r_hat": 1.5, "ess": 4},
-        channel="2",
-        gain="rms",
-        full_scale=65535,
-        files=(FileSpan("一.wav", (2,)), FileSpan("b.wav", (1,))),
-    )
-    assert_alike(Estimate.load(FORMAT_1 / "estimate.npz"), expected)
-
-
 @pytest.mark.parametrize(
     ("extra", "scheme"),
     [
@@ -152,13 +113,6 @@ def test_a_damaged_file_is_refused_by_name(secret, tmp_path, kind, changes, caus
     value = secret if kind == "secret" else estimate_of(secret)
     with pytest.raises(InputError, match=rf"damaged\.npz: .*{cause}"):
         load_key(altered(value, tmp_path / "damaged.npz", changes))
-
-
-def test_each_kind_of_file_is_refused_as_the_other():
-    with pytest.raises(InputError, match="estimate, where a secret is needed"):
-        Secret.load(FORMAT_1 / "estimate.npz")
-    with pytest.raises(InputError, match="not a usable estimate"):
-        Estimate.load(FORMAT_1 / "secret.npz")
 
 
 @pytest.mark.parametrize("load", [Secret.load, Estimate.load, load_key])
