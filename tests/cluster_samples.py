@@ -15,7 +15,7 @@ from markleak.estimate import Estimate, Evidence, FileSpan
 from markleak.grid import Grid
 from markleak.media import open_sources
 from markleak.media.strips import full_scale_of, plane_shape
-from markleak.paper import Settings
+from markleak.paper import PaperSettings
 from markleak.parallel.cluster import executor_for
 from markleak.types import silent
 
@@ -111,7 +111,7 @@ def by_paper(
             sources,
             there,
             method,
-            Settings(**settings),
+            PaperSettings(**settings),
             hosts=None if hosts is None else open_sources(hosts),
             rng=rng,
             executor=executor,

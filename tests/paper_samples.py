@@ -8,12 +8,12 @@ from scipy.special import digamma, expit
 from scipy.stats import multivariate_normal
 
 from markleak import Prior
-from markleak.paper import Settings
+from markleak.paper import PaperSettings
 from markleak.paper.model import build_model
 from markleak.parallel.shards import InMemory
 
 
-def marked_case(seed, n=300, d=6, strength=3.0, rate=0.5):
+def marked_case(seed, n=300, d=6, strength=3.0, p_one=0.5):
     """A correlated Gaussian host at a level of 50, with states `strength` deviations apart."""
     rng = np.random.default_rng(seed)
     mixing = np.eye(d) + rng.standard_normal((d, d)) / (2 * np.sqrt(d))
@@ -21,7 +21,7 @@ def marked_case(seed, n=300, d=6, strength=3.0, rate=0.5):
     key = rng.standard_normal(d)
     key -= key.mean()
     key *= strength / np.linalg.norm(key @ inv(mixing))
-    bits = (rng.random(n) < rate).astype(np.uint8)
+    bits = (rng.random(n) < p_one).astype(np.uint8)
     dwr = 10 * np.log10(host.var() / key.var())
     return SimpleNamespace(y=host + np.outer(bits, key), host=host, key=key, bits=bits, dwr=dwr)
 
@@ -46,7 +46,7 @@ def random_prior(seed, d, level=0.0):
 
 
 def model_of(y, **settings):
-    return build_model(InMemory([y]), Settings(**settings))
+    return build_model(InMemory([y]), PaperSettings(**settings))
 
 
 def in_samples(model, covariance):
@@ -73,11 +73,11 @@ def vb_host(y, prior, b, w, w_covariance):
 def vb_key(y, b, mu, host_precision, m, key_precision):
     """(33) to (35)."""
     covariance = inv(key_precision + host_precision * sum(b_i**2 + b_i * (1 - b_i) for b_i in b))
-    pull = sum(b_i * (y_i - mu) for b_i, y_i in zip(b, y, strict=True))
-    return covariance @ (key_precision @ m + host_precision @ pull), covariance
+    rhs = sum(b_i * (y_i - mu) for b_i, y_i in zip(b, y, strict=True))
+    return covariance @ (key_precision @ m + host_precision @ rhs), covariance
 
 
-def vb_key_law(prior, w, w_covariance):
+def vb_key_hyper(prior, w, w_covariance):
     """(40) to (42), with a covariance of zero as printed."""
     scale = prior.key_scale + np.outer(*[prior.key_mean - w] * 2) / 2 + w_covariance
     return (prior.key_mean + w) / 2, scale, (prior.degrees_of_freedom + 1) * inv(scale)
@@ -88,8 +88,8 @@ def slow_vb(y, prior, iterations, exact):
     n, d = y.shape
     b, w, nothing = np.full(n, 0.5), prior.key_mean, np.zeros((d, d))
     mu, _, host_precision = vb_host(y, prior, b, w, nothing)
-    m, _, key_precision = vb_key_law(prior, w, nothing)
-    rate = prior.ones + b.sum(), prior.zeros + n - b.sum()
+    m, _, key_precision = vb_key_hyper(prior, w, nothing)
+    p_one = prior.ones + b.sum(), prior.zeros + n - b.sum()
     for _ in range(iterations):
         w, w_covariance = vb_key(y, b, mu, host_precision, m, key_precision)
         sigma = inv(host_precision)
@@ -97,15 +97,15 @@ def slow_vb(y, prior, iterations, exact):
             one = log_normal(y, mu + w, sigma) - np.trace(host_precision @ w_covariance) / 2
         else:
             one = log_normal(y, mu + m, sigma + inv(key_precision))  # (36)
-        b = expit(digamma(rate[0]) + one - digamma(rate[1]) - log_normal(y, mu, sigma))
-        rate = prior.ones + b.sum(), prior.zeros + n - b.sum()  # (38), (39)
-        m, key_scale, key_precision = vb_key_law(prior, w, w_covariance if exact else nothing)
+        b = expit(digamma(p_one[0]) + one - digamma(p_one[1]) - log_normal(y, mu, sigma))
+        p_one = prior.ones + b.sum(), prior.zeros + n - b.sum()  # (38), (39)
+        m, key_scale, key_precision = vb_key_hyper(prior, w, w_covariance if exact else nothing)
         mu, host_scale, host_precision = vb_host(y, prior, b, w, w_covariance)
         yield SimpleNamespace(
             w=w,
             w_covariance=w_covariance,
             b=b,
-            rate=rate,
+            p_one=p_one,
             m=m,
             key_scale=key_scale,
             mu=mu,

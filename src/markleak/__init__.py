@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from markleak.errors import InputError, MarkleakError, MarkleakWarning, OutputError
     from markleak.estimate import Estimate
     from markleak.marking.messages import read_message
-    from markleak.paper.prior import Prior
+    from markleak.paper.settings import Prior
     from markleak.scoring import Score, score
     from markleak.secret import Secret
 
@@ -27,7 +27,7 @@ _HOMES = {
     "MarkleakError": "errors",
     "MarkleakWarning": "errors",
     "OutputError": "errors",
-    "Prior": "paper.prior",
+    "Prior": "paper.settings",
     "Score": "scoring",
     "Secret": "secret",
     "attack": "api.attacking",

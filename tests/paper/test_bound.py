@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.linalg import inv, slogdet
-from paper_samples import marked_case, random_prior, slow_vb, vb_key_law
+from paper_samples import marked_case, random_prior, slow_vb, vb_key_hyper
 from scipy import stats
 
 from markleak import attack_blocks
 from markleak.benchmarks.reproduce.cases import synthetic_case
-from markleak.paper import factors
+from markleak.paper import variational
 
 SAMPLES = 6000
 
@@ -31,8 +31,8 @@ def test_the_exact_bound_never_falls_on_an_ill_conditioned_host():
 
 
 def test_a_wrong_update_makes_the_bound_fall(monkeypatch):
-    right = factors.exact_rule
-    monkeypatch.setattr(factors, "exact_rule", lambda odds, *rest: right(odds + 0.3, *rest))
+    right = variational.exact_rule
+    monkeypatch.setattr(variational, "exact_rule", lambda odds, *rest: right(odds + 0.3, *rest))
     y = marked_case(0, n=120).y
     assert np.diff(attack_blocks(y, method="vb", exact=True, max_iter=30, tol=0).elbo).min() < -1e-3
 
@@ -65,10 +65,10 @@ def monte_carlo_bound(y, prior, q, rng):
         q.m, 2, omega + 1, q.key_scale, prior.key_mean, prior.key_scale, omega, rng
     )
     w = rng.multivariate_normal(q.w, q.w_covariance, SAMPLES)
-    pi = rng.beta(*q.rate, SAMPLES)
+    pi = rng.beta(*q.p_one, SAMPLES)
     b = rng.random((n, SAMPLES)) < q.b[:, None]
     terms = host + law + log_normals(w, m, v) - log_normals(w, q.w, q.w_covariance)
-    terms += stats.beta.logpdf(pi, prior.ones, prior.zeros) - stats.beta.logpdf(pi, *q.rate)
+    terms += stats.beta.logpdf(pi, prior.ones, prior.zeros) - stats.beta.logpdf(pi, *q.p_one)
     terms += (stats.bernoulli.logpmf(b, pi) - stats.bernoulli.logpmf(b, q.b[:, None])).sum(axis=0)
     terms += log_normals(y[:, None] - b[..., None] * w, mu, sigma).sum(axis=0)
     return terms.mean(), terms.std() / np.sqrt(SAMPLES)
@@ -84,16 +84,16 @@ def test_the_bound_agrees_with_a_monte_carlo_estimate(exact):
     assert estimate.elbo[-1] == pytest.approx(mean, abs=4 * error)
 
 
-def test_the_best_key_law_takes_the_whole_covariance_of_the_key():
+def test_the_best_factor_for_m_and_v_takes_the_whole_covariance_of_the_key():
     prior, rng = random_prior(2, 3), np.random.default_rng(0)
     w, w_covariance, omega = np.ones(3), 3 * np.eye(3), prior.degrees_of_freedom
     keys = rng.multivariate_normal(w, w_covariance, SAMPLES)
 
-    def terms_in_key_law(share):
-        mean, scale, _ = vb_key_law(prior, w, share * w_covariance)
+    def terms_in_key_hyper(share):
+        mean, scale, _ = vb_key_hyper(prior, w, share * w_covariance)
         m, v, ratio = normal_inverse_wishart(
             mean, 2, omega + 1, scale, prior.key_mean, prior.key_scale, omega, rng
         )
         return np.mean(ratio + log_normals(keys, m, v))
 
-    assert terms_in_key_law(1) > max(terms_in_key_law(0.5), terms_in_key_law(1.7)) + 0.1
+    assert terms_in_key_hyper(1) > max(terms_in_key_hyper(0.5), terms_in_key_hyper(1.7)) + 0.1

@@ -61,18 +61,18 @@ def from_the_sampler(exact, sweeps=SWEEPS):
         model = model_of(noisy(mu + np.outer(b, w), sigma, rng), prior=PRIOR, exact=exact)
         forward, back = model.basis.forward, model.basis.backward
         white_v = model.basis.whiten_covariance(v)
-        state = gibbs.State(
+        state = gibbs.GibbsState(
             host=None,
             w=w @ forward,
             bits=BitSums.of(model.pieces.pieces[0].z, b),
-            chances=[],
-            rate=pi,
-            key_law=gibbs.Normal(m @ forward, inv(white_v), slogdet(white_v)[1]),
+            bit_probability=[],
+            p_one=pi,
+            key_hyper=gibbs.NormalDraw(m @ forward, inv(white_v), slogdet(white_v)[1]),
         )
         state = gibbs.sweep(model, state, rng)
-        mu, w, m = np.array([state.host.mean, state.w, state.key_law.mean]) @ back
-        sigma, v = back.T @ inv([state.host.precision, state.key_law.precision]) @ back
-        mu, pi = mu + model.basis.centre, state.rate
+        mu, w, m = np.array([state.host.mean, state.w, state.key_hyper.mean]) @ back
+        sigma, v = back.T @ inv([state.host.precision, state.key_hyper.precision]) @ back
+        mu, pi = mu + model.basis.centre, state.p_one
         rows.append(summary(mu, sigma, w, m, v, pi, state.bits.ones, misfit(model, state)))
     return np.array(rows)
 
@@ -95,9 +95,11 @@ def test_the_exact_sampler_keeps_the_joint_distribution(from_the_prior):
 
 
 def test_a_wrong_update_fails(from_the_prior, monkeypatch):
-    right = gibbs.key_law_posterior
+    right = gibbs.key_hyper_posterior
     # V in place of V/2 in (24).
-    monkeypatch.setattr(gibbs, "key_law_posterior", lambda *given: replace(right(*given), weight=1))
+    monkeypatch.setattr(
+        gibbs, "key_hyper_posterior", lambda *given: replace(right(*given), weight=1)
+    )
     assert worst_z(from_the_prior, from_the_sampler(exact=True, sweeps=SWEEPS // 4)) > 6
 
 

@@ -7,7 +7,7 @@ from paper_samples import key_error, marked_case
 
 from markleak import Prior, attack_blocks, score
 from markleak.benchmarks.reproduce.cases import photograph_case, synthetic_case
-from markleak.paper import Settings, model, run_gibbs, run_vb
+from markleak.paper import PaperSettings, model, run_gibbs, run_vb
 from markleak.parallel.shards import InMemory, Viewed
 
 pytestmark = pytest.mark.filterwarnings("ignore::markleak.MarkleakWarning")
@@ -86,7 +86,7 @@ def in_pieces(y):
 def test_vb_in_pieces_gives_the_result_for_one(exact, known):
     case = marked_case(2)
     bits = case.bits if known else None
-    settings = Settings(exact=exact, dwr=case.dwr, known_bits=bits, max_iter=20, tol=0)
+    settings = PaperSettings(exact=exact, dwr=case.dwr, known_bits=bits, max_iter=20, tol=0)
     whole = run_vb(InMemory([case.y]), settings)
     parts = run_vb(Viewed(in_pieces(case.y), np.array), settings)
     for name in ("key", "key_sd", "bit_probability", "elbo"):
@@ -95,14 +95,14 @@ def test_vb_in_pieces_gives_the_result_for_one(exact, known):
 
 def test_identical_pieces_keep_their_own_known_bits():
     case = marked_case(2)
-    settings = Settings(known_bits=np.concatenate([case.bits, 0 * case.bits]))
+    settings = PaperSettings(known_bits=np.concatenate([case.bits, 0 * case.bits]))
     whole = run_vb(InMemory([np.vstack([case.y] * 2)]), settings)
     assert_allclose(run_vb(InMemory([case.y] * 2), settings).key, whole.key, atol=1e-5)
 
 
 def test_gibbs_in_pieces_samples_the_same_posterior():
     case = marked_case(2, strength=5)
-    settings = Settings(dwr=case.dwr, draws=800, burn_in=50)
+    settings = PaperSettings(dwr=case.dwr, draws=800, burn_in=50)
     whole, parts = (
         run_gibbs(each, settings, 0) for each in (InMemory([case.y]), in_pieces(case.y))
     )
@@ -151,7 +151,7 @@ def test_each_hyperparameter_can_be_set(method, prior):
 
 @both
 def test_a_known_message_is_kept_and_sharpens_the_key(method):
-    case = marked_case(4, n=1000, strength=1.2, rate=0.2)
+    case = marked_case(4, n=1000, strength=1.2, p_one=0.2)
     blind, told = (
         attack_blocks(case.y, method=method, dwr=case.dwr, known_bits=bits, **SHORT)
         for bits in (None, case.bits)

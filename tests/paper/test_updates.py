@@ -10,14 +10,14 @@ from paper_samples import in_samples, log_normal, marked_case, model_of, random_
 from scipy.stats import invwishart, ks_2samp
 
 from markleak import Prior, attack_blocks
-from markleak.paper import factors, gibbs
+from markleak.paper import gibbs, variational
 from markleak.paper.blocks import BitSums, draw_bits, probabilities
 from markleak.paper.model import (
     NormalInverseWishart,
     host_posterior,
-    key_law_posterior,
+    key_hyper_posterior,
     key_posterior,
-    rate_posterior,
+    p_one_posterior,
 )
 
 both_ways = pytest.mark.parametrize("exact", [False, True], ids=["printed", "exact"])
@@ -28,16 +28,16 @@ both_ways = pytest.mark.parametrize("exact", [False, True], ids=["printed", "exa
 def test_each_vb_factor_follows_its_equation(seed, d, exact):
     y, prior = marked_case(seed, n=60, d=d).y, random_prior(seed, d, level=50)
     model = model_of(y, prior=prior, exact=exact)
-    back, q = model.basis.backward, factors.start(model)
+    back, q = model.basis.backward, variational.start(model)
     close = {"rtol": 1e-8, "atol": 1e-9} if exact else {"rtol": 1e-4, "atol": 2e-4}
     for slow in slow_vb(y, prior, 4, exact):
-        q = factors.iterate(model, q)
+        q = variational.iterate(model, q)
         assert_allclose(q.key.mean @ back, slow.w, **close)
         assert_allclose(in_samples(model, q.key.covariance), slow.w_covariance, **close)
         assert_allclose(probabilities(q.rule, model.pieces.pieces[0]), slow.b, **close)
-        assert_allclose(q.rate, slow.rate, **close)
-        assert_allclose(q.key_law.mean @ back, slow.m, **close)
-        assert_allclose(in_samples(model, q.key_law.scale), slow.key_scale, **close)
+        assert_allclose(q.p_one, slow.p_one, **close)
+        assert_allclose(q.key_hyper.mean @ back, slow.m, **close)
+        assert_allclose(in_samples(model, q.key_hyper.scale), slow.key_scale, **close)
         assert_allclose(q.host.mean @ back + model.basis.centre, slow.mu, **close)
         assert_allclose(in_samples(model, q.host.scale), slow.host_scale, **close)
 
@@ -87,11 +87,11 @@ class Values:
         self.sums = BitSums.of(self.piece.z, self.b.astype(float))
         self.white_w = self.w @ self.basis.forward
         self.host = self._normal(self.mu - self.basis.centre, self.sigma)
-        self.key_law = self._normal(self.m, self.v)
+        self.key_hyper = self._normal(self.m, self.v)
 
     def _normal(self, mean, covariance):
         white = self.basis.whiten_covariance(covariance)
-        return gibbs.Normal(mean @ self.basis.forward, inv(white), slogdet(white)[1])
+        return gibbs.NormalDraw(mean @ self.basis.forward, inv(white), slogdet(white)[1])
 
 
 def test_the_conditional_of_the_host_is_11_to_14():
@@ -111,10 +111,10 @@ def test_the_conditional_of_the_key_is_15_to_18():
     at = Values(exact=True)
     v_w = inv(inv(at.v) + at.b.sum() * inv(at.sigma))
     m_w = v_w @ (inv(at.v) @ at.m + inv(at.sigma) @ sum(y - at.mu for y in at.y[at.b == 1]))
-    host, law = at.host, at.key_law
-    root, pull = key_posterior(at.sums, host.mean, host.precision, law.mean, law.precision)
-    assert_allclose(in_samples(at.model, inv(root @ root.T)), v_w)
-    assert_allclose(inv(root @ root.T) @ pull @ at.basis.backward, m_w)
+    host, law = at.host, at.key_hyper
+    factor, rhs = key_posterior(at.sums, host.mean, host.precision, law.mean, law.precision)
+    assert_allclose(in_samples(at.model, inv(factor @ factor.T)), v_w)
+    assert_allclose(inv(factor @ factor.T) @ rhs @ at.basis.backward, m_w)
 
     rng = np.random.default_rng(0)
     draws = np.array([gibbs.draw_key(at.sums, host, law, rng) for _ in range(4000)])
@@ -129,7 +129,7 @@ def test_the_conditional_of_the_bits_is_20_or_the_full_one(exact):
     one = (at.mu + at.w, at.sigma) if exact else (at.mu + at.m, at.sigma + at.v)
     ratio = np.exp(log_normal(at.y, at.mu, at.sigma) - log_normal(at.y, *one))
     expected = 1 / (1 + (1 - pi) / pi * ratio)
-    rule = gibbs.bit_rule(pi, at.host, at.white_w, at.key_law, exact=exact)
+    rule = gibbs.bit_rule(pi, at.host, at.white_w, at.key_hyper, exact=exact)
     assert_allclose(probabilities(rule, at.piece), expected, atol=1e-10 if exact else 1e-5)
 
     ones = [draw_bits(rule, seed, at.piece)[0].ones for seed in range(500)]
@@ -140,7 +140,7 @@ def test_the_conditional_of_the_bits_is_20_or_the_full_one(exact):
 
 def test_pieces_draw_their_bits_independently():
     at = Values(exact=True)
-    rule = gibbs.bit_rule(0.5, at.host, 0 * at.white_w, at.key_law, exact=True)
+    rule = gibbs.bit_rule(0.5, at.host, 0 * at.white_w, at.key_hyper, exact=True)
     other = replace(at.piece, label=model_of(at.y + 1).pieces.pieces[0].label)
     ones = [
         [draw_bits(rule, seed, each)[0].ones for seed in range(200)] for each in (at.piece, other)
@@ -148,12 +148,12 @@ def test_pieces_draw_their_bits_independently():
     assert abs(np.corrcoef(ones)[0, 1]) < 0.3
 
 
-def test_the_conditionals_of_the_rate_and_the_key_law_are_21_to_26():
+def test_the_conditionals_of_pi_m_and_v_are_21_to_26():
     at = Values(exact=True)
     prior = at.prior
     counts = (prior.ones + sum(at.b == 1), prior.zeros + sum(at.b == 0))
-    assert rate_posterior(at.model, at.sums) == counts
-    law = key_law_posterior(at.model, at.white_w)
+    assert p_one_posterior(at.model, at.sums) == counts
+    law = key_hyper_posterior(at.model, at.white_w)
     scale = prior.key_scale + np.outer(*[at.w - prior.key_mean] * 2) / 2
     assert_allclose(in_samples(at.model, law.scale), scale)
     assert_allclose(law.mean @ at.basis.backward, (prior.key_mean + at.w) / 2)

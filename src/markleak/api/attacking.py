@@ -15,7 +15,7 @@ from markleak.grid import ShapeLike, parse_shape
 from markleak.limits import check_block, check_room_for_pattern
 from markleak.media import Source, open_sources
 from markleak.media.opening import Input
-from markleak.paper import Prior, Settings
+from markleak.paper import PaperSettings, Prior
 from markleak.parallel.cluster import executor_for
 from markleak.types import (
     GAINS,
@@ -88,7 +88,7 @@ def attack(
     """
     require_suited(method, scheme, paper_options=exact or prior is not None)
     require_choice("gain", gain, ("auto", *GAINS))
-    settings = Settings(
+    settings = PaperSettings(
         exact=exact,
         dwr=dwr,
         max_iter=max_iter,

@@ -11,7 +11,7 @@ from markleak.errors import InputError
 from markleak.estimate import Estimate
 from markleak.inference.bare import judged, run_adaptive
 from markleak.limits import MAX_PAPER_BLOCK
-from markleak.paper import Prior, Settings, run_gibbs, run_vb
+from markleak.paper import PaperSettings, Prior, run_gibbs, run_vb
 from markleak.parallel.shards import InMemory
 from markleak.types import Method, Progress, Scheme, require_suited, silent
 
@@ -69,7 +69,7 @@ def attack_blocks(
         if host.shape != y.shape:
             raise InputError(f"known_host has shape {host.shape}: it must be the blocks' {y.shape}")
         y = y - host
-    settings = Settings(
+    settings = PaperSettings(
         exact=exact,
         dwr=dwr,
         max_iter=max_iter,

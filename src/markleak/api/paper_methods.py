@@ -17,7 +17,7 @@ from markleak.limits import check_block
 from markleak.media import Source
 from markleak.paper import (
     Chain,
-    Settings,
+    PaperSettings,
     chain_seeds,
     combine_chains,
     run_chains,
@@ -33,7 +33,7 @@ def attack_with_paper(
     sources: Sequence[Source],
     found: Estimate,
     method: Method,
-    settings: Settings,
+    settings: PaperSettings,
     *,
     hosts: Sequence[Source] | None,
     rng: Seed,
@@ -92,7 +92,7 @@ class _Data:
         kept = executor.keep(readers)
         return cls(Viewed(kept, Rows.blocks), np.concatenate(kept.gather(attrgetter("visible"))))
 
-    def adjust(self, settings: Settings) -> Settings:
+    def adjust(self, settings: PaperSettings) -> PaperSettings:
         """Leave out the known bits of blocks that the model does not see."""
         bits = settings.known_bits
         return settings if bits is None else replace(settings, known_bits=bits[self.visible])
@@ -101,7 +101,7 @@ class _Data:
 def _sample(
     name: str,
     readers: Sequence[Reader[Rows]],
-    settings: Settings,
+    settings: PaperSettings,
     seeds: Sequence[int],
     progress: Progress,
 ) -> tuple[list[Chain], Array]:

@@ -1,20 +1,22 @@
-"""Shterev and Dunson's model with both of its solutions. Equation numbers are the paper's."""
+"""The model of Shterev and Dunson, "Bayesian Watermark Attacks" (2012), with both its solutions.
 
-from markleak.paper.chains import (
+Numbers of equations and sections are the paper's.
+"""
+
+from markleak.paper.gibbs import (
     Chain,
     chain_seeds,
     combine_chains,
     run_chains,
     run_gibbs,
 )
-from markleak.paper.prior import Prior
-from markleak.paper.settings import Settings
+from markleak.paper.settings import PaperSettings, Prior
 from markleak.paper.variational import run_vb
 
 __all__ = [
     "Chain",
+    "PaperSettings",
     "Prior",
-    "Settings",
     "chain_seeds",
     "combine_chains",
     "run_chains",

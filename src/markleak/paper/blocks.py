@@ -1,4 +1,7 @@
-"""The passes over the blocks. All else in the model works on the small sums made here."""
+"""The update of the bits, and every other pass over the blocks.
+
+All else in the model works on the small sums that are made here.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -10,8 +13,8 @@ from numpy.typing import DTypeLike
 from scipy.linalg import blas
 
 from markleak.arrays import Array, Floats
-from markleak.paper.bits import BitRule
-from markleak.paper.whitening import Basis
+from markleak.paper.algebra import cholesky, log_det, solve
+from markleak.paper.whitening import WhiteningBasis
 from markleak.parallel.shards import Shards
 
 # Blocks in one triangular product, so that its result is still in cache when it is squared.
@@ -19,12 +22,54 @@ _TILE = 2048
 # Blocks in one single-precision sum, so that its rounding error does not grow with n.
 _RUN = 4096
 # Odds beyond e⁶⁰ are certainty, and would soon underflow in single precision.
-_SURE = 60
+_MAX_LOG_ODDS = 60
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
-    """Whitened blocks. The label gives them their own random stream wherever they are held."""
+class BitRule:
+    """The log odds that a whitened block z carries a 1.
+
+    They are intercept + slope′z + |curvature′z|², with a (d,) slope and a lower triangular (d, d)
+    curvature.
+    """
+
+    intercept: float
+    slope: Floats
+    curvature: Floats | None = None
+
+
+def printed_rule(
+    prior_odds: float,
+    mu: Floats,
+    host_precision: Floats,
+    m: Floats,
+    key_precision: Floats,
+    key_log_det: float,
+) -> BitRule:
+    """The bits' update as (20) and (36) print it: N(z; μ + m, Σ + V) against N(z; μ, Σ).
+
+    `key_log_det` is ln |V|. The two quadratic forms differ by one, in
+    Q = Σ⁻¹ − (Σ + V)⁻¹ = Σ⁻¹ (Σ⁻¹ + V⁻¹)⁻¹ Σ⁻¹.
+    """
+    both = cholesky(host_precision + key_precision)
+    half = solve(both, host_precision)
+    q = half.T @ half
+    weighted_m = host_precision @ m - q @ m  # (Σ + V)⁻¹ m
+    q_mu = q @ mu
+    widening = log_det(both) + key_log_det  # ln |Σ + V| − ln |Σ|
+    intercept = prior_odds + mu @ q_mu / 2 - (mu + m / 2) @ weighted_m - widening / 2
+    return BitRule(float(intercept), weighted_m - q_mu, cholesky(q / 2))
+
+
+def exact_rule(prior_odds: float, mu: Floats, host_precision: Floats, w: Floats) -> BitRule:
+    """The bits' full conditional, from (10): N(z; μ + w, Σ) against N(z; μ, Σ)."""
+    slope = host_precision @ w
+    return BitRule(float(prior_odds - (mu + w / 2) @ slope), slope)
+
+
+@dataclass(frozen=True, eq=False)
+class WhitenedShard:
+    """Whitened (n, d) blocks, with a label that gives them one random stream on any worker."""
 
     z: Floats
     label: int
@@ -51,7 +96,8 @@ class BitSums:
         )
 
 
-def scatter(piece: Piece) -> Floats:
+def scatter(piece: WhitenedShard) -> Floats:
+    """Σ zᵢzᵢ′, as (d, d) in double precision."""
     total = np.zeros((piece.z.shape[1],) * 2)
     for start in range(0, len(piece.z), _TILE):
         z = piece.z[start : start + _TILE].astype(np.float64, copy=False)
@@ -60,23 +106,26 @@ def scatter(piece: Piece) -> Floats:
 
 
 def log_odds(rule: BitRule, z: Floats) -> Floats:
+    """The log odds of a 1 for each of (n, d) whitened blocks, as (n,)."""
     odds: Floats = z @ rule.slope.astype(z.dtype) + rule.intercept
     if rule.curvature is not None:
-        root = rule.curvature.astype(z.dtype)
+        factor = rule.curvature.astype(z.dtype)
         multiply = blas.strmm if z.dtype == np.float32 else blas.dtrmm
         for start in range(0, len(z), _TILE):
-            bent = multiply(1.0, root, z[start : start + _TILE].T, lower=1, trans_a=1).T
+            bent = multiply(1.0, factor, z[start : start + _TILE].T, lower=1, trans_a=1).T
             odds[start : start + _TILE] += np.vecdot(bent, bent)
-    odds.clip(-_SURE, _SURE, out=odds)
+    odds.clip(-_MAX_LOG_ODDS, _MAX_LOG_ODDS, out=odds)
     return odds
 
 
-def probabilities(rule: BitRule, piece: Piece) -> Floats:
-    chance: Floats = 1 / (1 + np.exp(-log_odds(rule, piece.z)))
-    return chance
+def probabilities(rule: BitRule, piece: WhitenedShard) -> Floats:
+    """The probability of a 1 for each block, as (n,)."""
+    probability: Floats = 1 / (1 + np.exp(-log_odds(rule, piece.z)))
+    return probability
 
 
-def expect_bits(rule: BitRule, piece: Piece) -> BitSums:
+def expect_bits(rule: BitRule, piece: WhitenedShard) -> BitSums:
+    """The sums of the bits' expectations, for the variational solution."""
     odds = log_odds(rule, piece.z)
     against = np.exp(-odds)
     b = 1 / (1 + against)
@@ -84,14 +133,14 @@ def expect_bits(rule: BitRule, piece: Piece) -> BitSums:
     return BitSums.of(piece.z, b, float(entropy.sum(dtype=np.float64)))
 
 
-def draw_bits(rule: BitRule, seed: int, piece: Piece) -> tuple[BitSums, Floats]:
-    """The sums of one draw of (19), and the probabilities that it was drawn with."""
-    chance = probabilities(rule, piece)
-    b = np.random.default_rng([seed, piece.label]).random(len(chance)) < chance
-    return BitSums.of(piece.z, b.astype(piece.z.dtype)), chance
+def draw_bits(rule: BitRule, seed: int, piece: WhitenedShard) -> tuple[BitSums, Floats]:
+    """Draw the bits by (19). Return their sums, and the (n,) probabilities of the draw."""
+    probability = probabilities(rule, piece)
+    b = np.random.default_rng([seed, piece.label]).random(len(probability)) < probability
+    return BitSums.of(piece.z, b.astype(piece.z.dtype)), probability
 
 
-def sum_known_bits(shards: Shards[Array], basis: Basis, bits: Array) -> BitSums:
+def sum_known_bits(shards: Shards[Array], basis: WhiteningBasis, bits: Array) -> BitSums:
     """The sums for a known message. Each piece finds its own bits by its label."""
     labels, sizes = zip(*shards.gather(_describe), strict=True)
     runs: dict[int, list[Array]] = {}
@@ -102,7 +151,7 @@ def sum_known_bits(shards: Shards[Array], basis: Basis, bits: Array) -> BitSums:
     return shards.total(partial(_sum_labelled, basis, by_label))
 
 
-def _sum_labelled(basis: Basis, bits: dict[int, Floats], blocks: Array) -> BitSums:
+def _sum_labelled(basis: WhiteningBasis, bits: dict[int, Floats], blocks: Array) -> BitSums:
     return BitSums.of(basis.whiten(blocks), bits[_label(blocks)])
 
 
@@ -114,10 +163,13 @@ def _label(blocks: Array) -> int:
     return int.from_bytes(sha256(np.ascontiguousarray(blocks).data).digest()[:8])
 
 
-def whiten_shards(shards: Shards[Array], basis: Basis, precision: DTypeLike) -> Shards[Piece]:
+def whiten_shards(
+    shards: Shards[Array], basis: WhiteningBasis, precision: DTypeLike
+) -> Shards[WhitenedShard]:
+    """Whiten and label each shard of blocks, where it is held."""
     return shards.derive(partial(_prepare, basis, precision))
 
 
-def _prepare(basis: Basis, precision: DTypeLike, blocks: Array) -> Piece:
+def _prepare(basis: WhiteningBasis, precision: DTypeLike, blocks: Array) -> WhitenedShard:
     # A share of the blocks is enough to tell pieces apart, and far quicker to hash.
-    return Piece(basis.whiten(blocks, precision), _label(blocks[::16]))
+    return WhitenedShard(basis.whiten(blocks, precision), _label(blocks[::16]))

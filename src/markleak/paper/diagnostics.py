@@ -1,7 +1,8 @@
 """Rank-normalised split R-hat and bulk effective sample size, for all variables at once.
 
-These are ArviZ's default diagnostics, and the tests hold them to its values. Importing and calling
-arviz-stats would take about as long as a whole default run of the sampler.
+They follow Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). These are ArviZ's defaults, and
+the tests hold them to its values. Importing and calling arviz-stats would take about as long as a
+whole default run of the sampler.
 """
 
 from collections.abc import Mapping
@@ -25,6 +26,7 @@ def summarise(draws: Floats) -> dict[str, float]:
 
 
 def complaint(figures: Mapping[str, float]) -> str | None:
+    """A warning for figures from `summarise` that show poor mixing, or else None."""
     if not figures:
         return f"under {_FEWEST_DRAWS} Gibbs draws are too few to check: take more draws"
     if figures["r_hat"] <= _WORST_R_HAT and figures["ess"] >= _LEAST_ESS:
@@ -37,7 +39,7 @@ def complaint(figures: Mapping[str, float]) -> str | None:
 
 
 def r_hat(draws: Floats) -> Floats:
-    """For (variables, chains, draws): the worse of R-hat in the bulk and in the tails."""
+    """The worse of R-hat in the bulk and in the tails, for each of (variables, chains, draws)."""
     halves = _split(draws)
     folded = np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
     ratios = [np.divide(*_variances(_normal_scores(each))) for each in (halves, folded)]
@@ -45,7 +47,10 @@ def r_hat(draws: Floats) -> Floats:
 
 
 def ess(draws: Floats) -> Floats:
-    """For (variables, chains, draws), with Geyer's initial monotone sequence."""
+    """The effective sample size of each of (variables, chains, draws).
+
+    Autocorrelations are summed over Geyer's (1992) initial monotone sequence.
+    """
     z = _normal_scores(_split(draws))
     _, chains, n = z.shape
     power = np.abs(np.fft.rfft(z - z.mean(axis=2, keepdims=True), 2 * n)) ** 2

@@ -1,6 +1,9 @@
 """The data and the hyperparameters of one run, and the updates that both solutions share.
 
-Every vector and matrix here is in whitened coordinates, where the blocks sum to zero.
+Block i is yᵢ = xᵢ + bᵢw, with a host xᵢ ~ N(μ, Σ), a key w ~ N(m, V) and a bit that is 1 with
+probability π. In the code {μ, Σ} is `host`, {m, V} is `key_hyper` and π is `p_one`. There are n
+blocks of d samples. Every vector is (d,) and every matrix (d, d), in whitened coordinates, where
+the blocks sum to zero.
 """
 
 from dataclasses import dataclass
@@ -10,12 +13,13 @@ import numpy as np
 
 from markleak.arrays import Array, Floats
 from markleak.errors import InputError
+from markleak.estimate import Estimate, Evidence
 from markleak.paper.algebra import cholesky, inverse, log_det
-from markleak.paper.blocks import BitSums, Piece, scatter, sum_known_bits, whiten_shards
-from markleak.paper.prior import Prior, as_mean, as_scale
-from markleak.paper.settings import Settings
-from markleak.paper.whitening import Basis, Moments
+from markleak.paper.blocks import BitSums, WhitenedShard, scatter, sum_known_bits, whiten_shards
+from markleak.paper.settings import PaperSettings, Prior, as_mean, as_scale
+from markleak.paper.whitening import Moments, WhiteningBasis
 from markleak.parallel.shards import Shards
+from markleak.types import Method
 
 _USUAL_DWR = 30.0
 _PRINTED_PRECISION = np.float32
@@ -33,18 +37,18 @@ class NormalInverseWishart:
     scale: Floats
 
     @cached_property
-    def root(self) -> Floats:
+    def factor(self) -> Floats:
         return cholesky(self.scale)
 
     @cached_property
     def log_det(self) -> float:
         """ln |scale|."""
-        return log_det(self.root)
+        return log_det(self.factor)
 
     @cached_property
     def precision(self) -> Floats:
         """⟨C⁻¹⟩."""
-        return self.dof * inverse(self.root)
+        return self.dof * inverse(self.factor)
 
     @property
     def log_det_covariance(self) -> float:
@@ -53,25 +57,26 @@ class NormalInverseWishart:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Model:
-    """
+class PaperModel:
+    """The whitened blocks with their priors: all that stays fixed during a run.
+
     Attributes
     ----------
     scatter
         Σ zᵢzᵢ′.
-    host_prior, key_prior, rate_prior
+    host_prior, key_prior, p_one_prior
         (7), (8) and (9).
     known
         The sums of a known message, which then stand in for the update of the bits.
     """
 
-    pieces: Shards[Piece]
-    basis: Basis
+    pieces: Shards[WhitenedShard]
+    basis: WhiteningBasis
     n: int
     scatter: Floats
     host_prior: NormalInverseWishart
     key_prior: NormalInverseWishart
-    rate_prior: tuple[float, float]
+    p_one_prior: tuple[float, float]
     exact: bool
     known: BitSums | None
 
@@ -81,17 +86,18 @@ class Model:
 
     @property
     def first_bits(self) -> BitSums:
-        """The paper gives no start: every bit is one half, with w = m = m₀."""
+        """The sums to start from. The paper gives none: every bit is one half, with w = m = m₀."""
         return self.known or BitSums(self.n / 2, np.zeros(self.d))
 
 
-def build_model(shards: Shards[Array], settings: Settings) -> Model:
+def build_model(shards: Shards[Array], settings: PaperSettings) -> PaperModel:
+    """Whiten the blocks, and fill in the hyperparameters that the settings leave open."""
     moments = shards.total(Moments.of)
     moments.require_enough()
     if settings.host_removed:
-        basis, level = Basis.of(moments, 0.0), 0.0
+        basis, level = WhiteningBasis.of(moments, 0.0), 0.0
     else:
-        basis = Basis.of(moments, float(moments.mean.mean()))
+        basis = WhiteningBasis.of(moments, float(moments.mean.mean()))
         level = _overall_level(moments, basis)
     prior, bits = settings.prior or Prior(), settings.known_bits
     if bits is not None and len(bits) != moments.n:
@@ -103,7 +109,7 @@ def build_model(shards: Shards[Array], settings: Settings) -> Model:
     # The exact updates have no costly product to speed up, and promise a bound that never falls,
     # so they keep double precision.
     pieces = whiten_shards(shards, basis, np.float64 if exact else _PRINTED_PRECISION)
-    return Model(
+    return PaperModel(
         pieces=pieces,
         basis=basis,
         n=moments.n,
@@ -111,13 +117,13 @@ def build_model(shards: Shards[Array], settings: Settings) -> Model:
         scatter=pieces.total(scatter),
         host_prior=host_prior,
         key_prior=key_prior,
-        rate_prior=(float(prior.ones or moments.n / 2), float(prior.zeros or moments.n / 2)),
+        p_one_prior=(float(prior.ones or moments.n / 2), float(prior.zeros or moments.n / 2)),
         exact=exact,
         known=None if bits is None else sum_known_bits(shards, basis, bits),
     )
 
 
-def _overall_level(moments: Moments, basis: Basis) -> float:
+def _overall_level(moments: Moments, basis: WhiteningBasis) -> float:
     """The one number to take from every sample, so that the host has the paper's level of zero.
 
     (w, b, μ) and (−w, 1 − b, μ + w) fit equally well. Only m₀ tells them apart, and only once the
@@ -133,8 +139,9 @@ def _overall_level(moments: Moments, basis: Basis) -> float:
 
 
 def _whitened_priors(
-    prior: Prior, basis: Basis, level: float, dwr: float
+    prior: Prior, basis: WhiteningBasis, level: float, dwr: float
 ) -> tuple[NormalInverseWishart, NormalInverseWishart]:
+    """The priors (7) of {μ, Σ} and (8) of {m, V}, in whitened coordinates."""
     d = len(basis.centre)
     omega_0 = float(prior.degrees_of_freedom or d + 1)
     if omega_0 <= d - 1:
@@ -159,9 +166,9 @@ def _whitened_priors(
 
 
 def host_posterior(
-    model: Model, bits: BitSums, w: Floats, w_covariance: Floats | None = None
+    model: PaperModel, bits: BitSums, w: Floats, w_covariance: Floats | None = None
 ) -> NormalInverseWishart:
-    """{μ, Σ}: (11) to (14) with the hosts of (27), or (29) to (32) given the covariance of w.
+    """Update {μ, Σ} by (11) to (14) with the hosts of (27), or by (29) to (32) given cov(w).
 
     The scatter of xᵢ = zᵢ − bᵢw follows from the sums, with no pass over the blocks.
     """
@@ -179,24 +186,46 @@ def host_posterior(
 def key_posterior(
     bits: BitSums, mu: Floats, host_precision: Floats, m: Floats, key_precision: Floats
 ) -> tuple[Floats, Floats]:
-    """w: (15) to (18), or (33) to (35), as the Cholesky factor of V_w⁻¹, and V_w⁻¹ m_w."""
-    root = cholesky(key_precision + bits.ones * host_precision)
-    return root, key_precision @ m + host_precision @ (bits.total - bits.ones * mu)
+    """Update w by (15) to (18), or (33) to (35).
+
+    Returns the Cholesky factor of V_w⁻¹, and the right-hand side V_w⁻¹ m_w.
+    """
+    factor = cholesky(key_precision + bits.ones * host_precision)
+    return factor, key_precision @ m + host_precision @ (bits.total - bits.ones * mu)
 
 
-def rate_posterior(model: Model, bits: BitSums) -> tuple[float, float]:
-    """π: (21) to (23), or (37) to (39)."""
-    a, b = model.rate_prior
+def p_one_posterior(model: PaperModel, bits: BitSums) -> tuple[float, float]:
+    """Update π by (21) to (23), or (37) to (39), as the two counts of a Beta distribution."""
+    a, b = model.p_one_prior
     return a + bits.ones, b + (model.n - bits.ones)
 
 
-def key_law_posterior(
-    model: Model, w: Floats, w_covariance: Floats | None = None
+def key_hyper_posterior(
+    model: PaperModel, w: Floats, w_covariance: Floats | None = None
 ) -> NormalInverseWishart:
-    """{m, V}: (24) to (26), or (40) to (42). As printed, (41) leaves out the covariance of w."""
+    """Update {m, V} by (24) to (26), or (40) to (42). As printed, (41) leaves out cov(w)."""
     prior = model.key_prior
     step = w - prior.mean
     scale = prior.scale + np.outer(step / 2, step)
     if w_covariance is not None:
         scale += w_covariance
     return NormalInverseWishart((prior.mean + w) / 2, 2, prior.dof + 1, scale)
+
+
+def estimate_without_verdict(
+    method: Method, key: Floats, key_sd: Floats, bit_probability: Floats
+) -> Estimate:
+    """An estimate with a flat key and no verdict: the paper's model fits a key to any data."""
+    return Estimate(
+        key=key,
+        key_zero=np.zeros_like(key),
+        key_sd=key_sd,
+        bit_probability=bit_probability.astype(np.float64),
+        verdict="none",
+        evidence=Evidence(0.0, 0.0),
+        scheme="on-off",
+        method=method,
+        block=key.shape,
+        offset=(0,),
+        converged=False,
+    )

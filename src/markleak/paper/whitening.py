@@ -22,7 +22,10 @@ _RUN = 512
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """The count, mean and scatter about that mean of some blocks."""
+    """The count, the (d,) mean and the (d, d) scatter about that mean of some blocks.
+
+    The moments of two sets of blocks add up to those of their union.
+    """
 
     n: int
     mean: Floats
@@ -30,6 +33,7 @@ class Moments:
 
     @classmethod
     def of(cls, blocks: Array) -> Self:
+        """The moments of (n, d) blocks, which must be finite."""
         y = np.asarray(blocks, dtype=np.float64)
         n, d = y.shape
         scatter = np.zeros((d, d))
@@ -58,6 +62,7 @@ class Moments:
         return float(1e-14 * power + 1e-24 * (self.mean @ self.mean) + _SMALLEST_VARIANCE)
 
     def require_enough(self) -> None:
+        """Refuse blocks that are too few to estimate their covariance."""
         d = len(self.mean)
         if self.n < d + 2:
             raise InputError(
@@ -67,7 +72,7 @@ class Moments:
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class WhiteningBasis:
     """The map z = (y − centre) @ forward, and its inverse y = centre + z @ backward."""
 
     centre: Floats
@@ -78,6 +83,7 @@ class Basis:
 
     @classmethod
     def of(cls, moments: Moments, level: float) -> Self:
+        """Whiten along the principal axes of blocks whose samples lie about `level`."""
         variances, axes = np.linalg.eigh(moments.scatter / moments.n)
         # Directions in which the blocks do not vary get a floor. It lies above rounding error,
         # and keeps the whitened distance from the overall level to the mean block moderate.
@@ -93,7 +99,10 @@ class Basis:
 
 
 def project(blocks: Array, centre: Floats, forward: Floats, precision: DTypeLike) -> Floats:
-    """(blocks − centre) @ forward, worked out in double precision and kept in `precision`."""
+    """Map (n, d) blocks to (blocks − centre) @ forward, as (n, k) for a (d, k) `forward`.
+
+    It is worked out in double precision, and kept in `precision`.
+    """
     z = np.empty((len(blocks), forward.shape[1]), precision)
     for rows in _runs(len(blocks)):
         z[rows] = (blocks[rows] - centre) @ forward

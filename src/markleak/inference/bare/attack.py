@@ -13,7 +13,7 @@ from markleak.inference.bare.keys import HostMean, States, mean_fits, solve_keys
 from markleak.inference.bare.mixture import Fit, Problem, fit_mixture
 from markleak.inference.bare.starts import first_guesses
 from markleak.inference.bare.survey import Survey
-from markleak.paper.settings import Settings
+from markleak.paper.settings import PaperSettings
 from markleak.paper.whitening import Moments
 from markleak.parallel.threads import one_thread
 from markleak.types import Progress, Scheme, silent
@@ -25,7 +25,7 @@ _SEARCH_TOL = 2e-3
 _SWITCHING: tuple[Scheme, ...] = ("on-off", "antipodal", "two-pattern")
 
 
-def judged(estimate: Estimate, blocks: Floats, settings: Settings) -> Estimate:
+def judged(estimate: Estimate, blocks: Floats, settings: PaperSettings) -> Estimate:
     """Another method's estimate with a verdict. Its numbers stay as they are."""
     with one_thread():
         survey = Survey.of(blocks, keep_level=settings.host_removed)
@@ -39,7 +39,7 @@ def judged(estimate: Estimate, blocks: Floats, settings: Settings) -> Estimate:
 def run_adaptive(
     blocks: Floats,
     scheme: Scheme | Literal["auto"],
-    settings: Settings,
+    settings: PaperSettings,
     progress: Progress = silent,
 ) -> Estimate:
     n, d = blocks.shape
@@ -86,7 +86,7 @@ def run_adaptive(
     )
 
 
-def _pose(blocks: Floats, settings: Settings) -> Problem:
+def _pose(blocks: Floats, settings: PaperSettings) -> Problem:
     moments, bare = Moments.of(blocks), not settings.host_removed
     floor = moments.rounding + (1 / 12 if np.array_equal(blocks, np.rint(blocks)) else 0)
     scale = None

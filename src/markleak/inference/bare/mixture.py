@@ -8,7 +8,7 @@ from markleak.arrays import Array, Floats
 from markleak.inference.bare.host import Assignment, assign, distances, fit_host
 from markleak.inference.bare.information import observed_information
 from markleak.inference.bare.keys import HostMean, Keys, States, solve_keys
-from markleak.paper.result import relative_change
+from markleak.paper.algebra import relative_change
 from markleak.types import Progress, Scheme, silent
 
 # A Beta(2, 2) prior on the bit rate, weak enough for a logo's lopsided bits.
