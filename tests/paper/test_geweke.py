@@ -100,7 +100,7 @@ def test_a_wrong_update_fails(from_the_prior, monkeypatch):
     monkeypatch.setattr(
         gibbs, "key_hyper_posterior", lambda *given: replace(right(*given), weight=1)
     )
-    assert worst_z(from_the_prior, from_the_sampler(exact=True, sweeps=SWEEPS // 4)) > 6
+    assert worst_z(from_the_prior, from_the_sampler(exact=True, sweeps=SWEEPS // 2)) > 6
 
 
 def test_the_printed_update_of_the_bits_fails(from_the_prior):
