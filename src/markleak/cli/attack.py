@@ -1,13 +1,28 @@
-"""`markleak attack`."""
+"""The command `attack`: infer a key from marked files."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from markleak.cli import terminal, values
-from markleak.cli.terminal import PATH
+from markleak.cli import terminal
+from markleak.cli.options import (
+    PATH,
+    ChannelType,
+    DecibelsType,
+    SizesType,
+    force_option,
+    json_option,
+    seed_option,
+)
+from markleak.errors import InputError
 from markleak.types import GAINS, METHODS, SCHEMES
+
+if TYPE_CHECKING:
+    from markleak.arrays import Bits
+    from markleak.media import Source
+    from markleak.secret import Secret
 
 # The options that only some methods have any use for.
 _METHODS_OF = {
@@ -39,14 +54,14 @@ _METHODS_OF = {
 )
 @click.option(
     "--block",
-    type=values.Sizes("block", least=1, auto=True),
+    type=SizesType("block", least=1, auto=True),
     default="auto",
     metavar="auto|8|8x16|1024",
     help="Height by width, or samples of audio.",
 )
 @click.option(
     "--offset",
-    type=values.Sizes("offset", least=0, auto=True),
+    type=SizesType("offset", least=0, auto=True),
     default="auto",
     metavar="auto|3,5|100",
     help="The row and column, or the sample, where the first whole block starts.",
@@ -56,7 +71,7 @@ _METHODS_OF = {
 )
 @click.option(
     "--channel",
-    type=values.Channel(auto=True),
+    type=ChannelType(auto=True),
     default="auto",
     help="luma, red, green, blue, cb, cr or rgb. For audio, mix or a number from 1.",
 )
@@ -66,7 +81,7 @@ _METHODS_OF = {
     default="auto",
     help="For audio, how the key follows each block's loudness.",
 )
-@click.option("--dwr", type=values.Decibels(), help="Set the key's prior scale. Never required.")
+@click.option("--dwr", type=DecibelsType(), help="Set the key's prior scale. Never required.")
 @click.option(
     "--known-message",
     type=PATH,
@@ -90,9 +105,9 @@ _METHODS_OF = {
 )
 @click.option("--draws-out", type=PATH, metavar="DRAWS.nc", help="Save the draws for ArviZ.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
-@terminal.seed_option
-@terminal.force_option
-@terminal.json_option
+@seed_option
+@force_option
+@json_option
 def command(
     marked: tuple[Path, ...],
     output: Path | None,
@@ -113,8 +128,7 @@ def command(
     """
     _check_call(click.get_current_context())
     from markleak.api.attacking import attack
-    from markleak.cli import findings
-    from markleak.cli.given import load_bits, load_truths
+    from markleak.cli import messages
     from markleak.media import open_sources
     from markleak.outputs import all_or_none, check_outputs
     from markleak.scoring import score
@@ -124,12 +138,12 @@ def command(
     outputs = {"estimate": output, "report": report, "draws": draws_out}
     inputs = [*(source.path for source in (*sources, *hosts)), *truth, *known_message]
     check_outputs(outputs.values(), force=force, inputs=inputs)
-    secrets = load_truths(truth, sources)
+    secrets = _load_truths(truth, sources)
 
     with terminal.progress() as progress:
         estimate = attack(
             sources,
-            known_bits=load_bits(known_message) if known_message else None,
+            known_bits=_load_bits(known_message) if known_message else None,
             known_host=hosts or None,
             rng=seed,
             client=scheduler,
@@ -147,12 +161,13 @@ def command(
 
             write_attack_page(report, estimate, sources, secret=secrets or None, force=force)
     if as_json:
-        terminal.print_json(findings.as_json(estimate, scores) | outputs)
+        terminal.print_json(messages.as_json(estimate, scores) | outputs)
     else:
-        findings.show(estimate, scores, outputs)
+        messages.show(estimate, scores, outputs)
 
 
 def _check_call(context: click.Context) -> None:
+    """Refuse options that the chosen method has no use for."""
     method, scheme = context.params["method"], context.params["scheme"]
     for name, methods in _METHODS_OF.items():
         given = context.get_parameter_source(name) != click.core.ParameterSource.DEFAULT
@@ -161,3 +176,40 @@ def _check_call(context: click.Context) -> None:
             raise click.UsageError(f"{flag} needs --method {' or '.join(methods)}")
     if method != "adaptive" and scheme not in ("auto", "on-off"):
         raise click.UsageError(f"{method} models on-off marks only: use adaptive for {scheme}")
+
+
+def _load_truths(paths: Sequence[Path], sources: "Sequence[Source]") -> "list[Secret]":
+    """Load one secret, or one for each source, and check them before the long work starts."""
+    from markleak.api.holding import check_axes
+    from markleak.secret import Secret
+
+    if len(paths) > 1 and len(paths) != len(sources):
+        raise InputError(
+            f"{len(paths)} secrets do not match {len(sources)} marked files: "
+            "give one --truth, or one for each file in their order"
+        )
+    secrets = [Secret.load(path) for path in paths]
+    for path, secret in zip(paths, secrets, strict=True):
+        try:
+            check_axes(secret, sources[0])
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+    return secrets
+
+
+def _load_bits(paths: Sequence[Path]) -> "Bits":
+    """Join the arrays `bits` of .npz files. No key that lies beside them is passed on."""
+    import numpy as np
+
+    from markleak.archive import Archive, as_bits
+
+    parts = []
+    for path in paths:
+        archive = Archive.open(path)
+        try:
+            parts.append(as_bits(archive.array("bits")))
+        except InputError as error:
+            raise InputError(
+                f"{path}: not a usable message: {error}. Give a secret, or an .npz file with bits"
+            ) from None
+    return np.concatenate(parts)

@@ -5,7 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from markleak.cli import terminal, values
+from markleak.cli import terminal
+from markleak.cli.options import (
+    PATH,
+    ChannelType,
+    SizesType,
+    folder_option,
+    force_option,
+    json_option,
+    seed_option,
+)
 from markleak.errors import InputError
 from markleak.types import DEFENCES, GAINS, SCHEMES
 
@@ -24,8 +33,8 @@ def _usable_dwrs(_context: click.Context, _option: click.Parameter, value: str) 
 
 
 @click.command("audit")
-@click.argument("hosts", metavar="HOST...", type=terminal.PATH, nargs=-1, required=True)
-@terminal.folder_option(
+@click.argument("hosts", metavar="HOST...", type=PATH, nargs=-1, required=True)
+@folder_option(
     required=True,
     help="The folder for report.html, results.csv and results.json.",
 )
@@ -46,11 +55,11 @@ def _usable_dwrs(_context: click.Context, _option: click.Parameter, value: str) 
 @click.option("--scheme", type=click.Choice(SCHEMES), help="What a bit adds.  [default: on-off]")
 @click.option(
     "--block",
-    type=values.Sizes("block", least=1),
+    type=SizesType("block", least=1),
     metavar="8|8x16|1024",
     help="The mark's blocks.  [default: 8, or 1024 for audio]",
 )
-@click.option("--channel", type=values.Channel(), help="As for embed.  [default: luma or mix]")
+@click.option("--channel", type=ChannelType(), help="As for embed.  [default: luma or mix]")
 @click.option("--gain", type=click.Choice(GAINS), help="For audio, as for embed.")
 @click.option(
     "--defence",
@@ -70,9 +79,9 @@ def _usable_dwrs(_context: click.Context, _option: click.Parameter, value: str) 
     help="Processes.  [default: one for each core]",
 )
 @click.option("--scheduler", metavar="ADDRESS", help="Run the cases on this Dask cluster.")
-@terminal.seed_option
-@terminal.force_option
-@terminal.json_option
+@seed_option
+@force_option
+@json_option
 def command(
     hosts: tuple[Path, ...],
     output: Path,

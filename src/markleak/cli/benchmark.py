@@ -10,6 +10,11 @@ import click
 
 from markleak.benchmarks.catalogue import CASES, CONDITIONS, CONTENDERS, PARTS
 from markleak.cli import terminal
+from markleak.cli.options import (
+    PATH,
+    force_option,
+    json_option,
+)
 from markleak.outputs import atomic_output, check_output
 
 if TYPE_CHECKING:
@@ -70,13 +75,13 @@ def command() -> None:
 
 def _shared(function: Callable[..., None]) -> Callable[..., None]:
     for add in (
-        terminal.json_option,
-        terminal.force_option,
-        click.option("-o", "--output", type=terminal.PATH, help="Write every row to a CSV file."),
+        json_option,
+        force_option,
+        click.option("-o", "--output", type=PATH, help="Write every row to a CSV file."),
         click.option(
             "--seed", type=click.IntRange(min=0), default=0, metavar="N", help="Draw other keys."
         ),
-        click.argument("photographs", nargs=-1, type=terminal.PATH),
+        click.argument("photographs", nargs=-1, type=PATH),
     ):
         function = add(function)
     return function

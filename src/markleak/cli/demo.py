@@ -5,30 +5,36 @@ from pathlib import Path
 import click
 
 from markleak.cli import terminal
+from markleak.cli.options import (
+    folder_option,
+    force_option,
+    json_option,
+    seed_option,
+)
 
 
 @click.command("demo")
-@terminal.folder_option(
+@folder_option(
     default="markleak-demo",
     show_default=True,
     help="The folder for the picture, the page and the files behind them.",
 )
-@terminal.seed_option
-@terminal.force_option
-@terminal.json_option
+@seed_option
+@force_option
+@json_option
 def command(output: Path, seed: int | None, force: bool, as_json: bool) -> None:
     """Mark a bundled photograph, attack the saved file blind, and show the result.
 
     Each run draws a new key, unless --seed is given.
     """
     from markleak.api.demo import MESSAGE, demo
-    from markleak.cli import findings
+    from markleak.cli import messages
 
     with terminal.progress() as progress:
         result = demo(output, rng=seed, force=force, progress=progress)
     if as_json:
         terminal.print_json(
-            findings.as_json(result.estimate, result.score)
+            messages.as_json(result.estimate, result.score)
             | {"dwr": result.secret.dwr, "psnr": result.secret.psnr, "outputs": result.files}
         )
         return
@@ -37,6 +43,6 @@ def command(output: Path, seed: int | None, force: bool, as_json: bool) -> None:
         f"{result.secret.psnr:.0f} dB. The attack then saw the saved file, and nothing else."
     )
     terminal.say()
-    findings.show(result.estimate, result.score, result.files)
+    messages.show(result.estimate, result.score, result.files)
     terminal.say()
     terminal.say("Next, try your own photograph: markleak audit photograph.png -o audit")

@@ -8,6 +8,13 @@ from typing import TYPE_CHECKING
 import click
 
 from markleak.cli import terminal
+from markleak.cli.options import (
+    PATH,
+    folder_option,
+    force_option,
+    json_option,
+    seed_option,
+)
 from markleak.report.text import counted, percent
 
 if TYPE_CHECKING:
@@ -17,8 +24,8 @@ _TABLE = "results.csv"
 
 
 @click.command("reproduce")
-@click.argument("images", nargs=-1, type=terminal.PATH, metavar="[IMAGE]...")
-@terminal.folder_option(
+@click.argument("images", nargs=-1, type=PATH, metavar="[IMAGE]...")
+@folder_option(
     required=True,
     help="The folder for the figures and results.csv.",
 )
@@ -27,9 +34,9 @@ _TABLE = "results.csv"
     is_flag=True,
     help="Take 8 synthetic hosts, every fifth DWR, and the middle 512×512 of each image.",
 )
-@terminal.seed_option
-@terminal.force_option
-@terminal.json_option
+@seed_option
+@force_option
+@json_option
 def command(
     images: tuple[Path, ...],
     output: Path,

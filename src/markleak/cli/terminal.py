@@ -1,7 +1,4 @@
-"""What the commands share: common options, results on standard output, and progress.
-
-A command reports failure by raising a MarkleakError, and warns through `warnings.warn`.
-"""
+"""Results on standard output, and progress on standard error."""
 
 import shutil
 import sys
@@ -9,32 +6,11 @@ import textwrap
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
-from pathlib import Path
 
 import click
 
-from markleak.cli.values import NamedPath
 from markleak.report.text import printable
 from markleak.types import Progress
-
-PATH = NamedPath(path_type=Path, readable=False)
-
-json_option = click.option(
-    "--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."
-)
-force_option = click.option("--force", is_flag=True, help="Replace outputs that exist.")
-seed_option = click.option(
-    "--seed", type=click.IntRange(min=0), metavar="N", help="Make the run repeatable."
-)
-key_option = click.option(
-    "--key",
-    type=PATH,
-    required=True,
-    metavar="KEY.npz",
-    help="A secret from `embed`, an estimate from `attack`, or your own key and bits.",
-)
-folder_option = partial(click.option, "-o", "--output", type=PATH, metavar="DIR")
 
 _SECONDS_BETWEEN_LINES = 10
 _PROSE_WIDTH = 88
@@ -48,6 +24,7 @@ def say(text: str = "", *, bold: bool = False) -> None:
 
 
 def say_wrapped(prose: str) -> None:
+    """Print a paragraph, wrapped to the terminal."""
     for line in textwrap.wrap(prose, min(_PROSE_WIDTH, shutil.get_terminal_size().columns)):
         say(line)
 
@@ -70,6 +47,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 
 
 def print_numbers(rows: Iterable[Sequence[str]]) -> None:
+    """Print a matrix of formatted numbers, set to the right."""
     cells = list(rows)
     _print_columns(cells, set(range(len(cells[0]))))
 
@@ -103,7 +81,7 @@ def print_json(result: Mapping[str, object]) -> None:
 def progress() -> Iterator[Progress]:
     """Show progress on standard error: a bar in a terminal, and otherwise a line now and then."""
     if not sys.stderr.isatty():
-        yield _Lines()
+        yield _LogProgress()
         return
     from rich import progress as bars
     from rich.console import Console
@@ -131,8 +109,8 @@ def progress() -> Iterator[Progress]:
         yield update
 
 
-class _Lines:
-    """Progress for a log, with the time left judged from the stage's pace so far."""
+class _LogProgress:
+    """Prints a line of progress now and then, with the time left at the stage's pace so far."""
 
     def __init__(self) -> None:
         self._last_line = time.monotonic()

@@ -1,6 +1,11 @@
-"""Kinds of option value. A value that no file could make right is a wrong call, with status 2."""
+"""The options that commands share, and the types of their values.
 
+A value that no file could make right is a wrong call, and ends with status 2.
+"""
+
+from functools import partial
 from math import isfinite
+from pathlib import Path
 from typing import Any
 
 import click
@@ -10,7 +15,7 @@ from markleak.errors import InputError
 from markleak.types import PICTURE_CHANNELS
 
 
-class NamedPath(click.Path):
+class PathType(click.Path):
     """Any path but the empty one, which an unset shell variable gives and pathlib reads as ".".
 
     It need not exist, since a missing file is unusable input and not a wrong call.
@@ -22,7 +27,7 @@ class NamedPath(click.Path):
         return super().convert(value, param, ctx)
 
 
-class Sizes(StringParamType):
+class SizesType(StringParamType):
     """One or two whole numbers, such as 8 or 8x16. They stay text until the medium is known."""
 
     def __init__(self, name: str, *, least: int, auto: bool = False) -> None:
@@ -39,7 +44,9 @@ class Sizes(StringParamType):
         return value
 
 
-class Channel(StringParamType):
+class ChannelType(StringParamType):
+    """A colour channel's name, "mix", or an audio channel's number from 1."""
+
     name = "channel"
 
     def __init__(self, *, auto: bool = False) -> None:
@@ -52,7 +59,9 @@ class Channel(StringParamType):
         return value
 
 
-class Decibels(FloatParamType):
+class DecibelsType(FloatParamType):
+    """A finite number of decibels."""
+
     name = "db"
 
     def convert(
@@ -62,3 +71,22 @@ class Decibels(FloatParamType):
         if not isfinite(number):
             self.fail(f"{value!r} is not a finite number of decibels", param, ctx)
         return number
+
+
+PATH = PathType(path_type=Path, readable=False)
+
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."
+)
+force_option = click.option("--force", is_flag=True, help="Replace outputs that exist.")
+seed_option = click.option(
+    "--seed", type=click.IntRange(min=0), metavar="N", help="Make the run repeatable."
+)
+key_option = click.option(
+    "--key",
+    type=PATH,
+    required=True,
+    metavar="KEY.npz",
+    help="A secret from `embed`, an estimate from `attack`, or your own key and bits.",
+)
+folder_option = partial(click.option, "-o", "--output", type=PATH, metavar="DIR")

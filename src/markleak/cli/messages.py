@@ -1,4 +1,7 @@
-"""An attack's result, for a reader and for a script."""
+"""Marks and attacks' results, as text for a reader and as JSON for a script.
+
+This imports NumPy, so a command imports it only once it runs.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
@@ -8,11 +11,48 @@ from pathlib import Path
 import numpy as np
 
 from markleak.arrays import Bits
-from markleak.cli import terminal, wording
+from markleak.cli import terminal
 from markleak.estimate import Estimate, Evidence
+from markleak.grid import describe_shape
 from markleak.marking.messages import read_message
 from markleak.report.text import percent
 from markleak.scoring import Score
+from markleak.secret import Secret
+
+_BITS_SHOWN = 48
+
+
+def describe_blocks(mark: Secret | Estimate, count: int) -> str:
+    """Describe a grid, as in "4,096 of 8×8, starting at row 3, column 5"."""
+    text = f"{count:,} of {describe_shape(mark.block)}" + " samples" * (len(mark.block) == 1)
+    if not any(mark.offset):
+        return text
+    axes = ("sample",) if len(mark.block) == 1 else ("row", "column")
+    start = ", ".join(f"{axis} {place}" for axis, place in zip(axes, mark.offset, strict=True))
+    return f"{text}, starting at {start}"
+
+
+def describe_scheme(mark: Secret | Estimate) -> str:
+    text: str = mark.scheme
+    if isinstance(mark, Secret) and mark.defence != "none":
+        text += f", with the defence {mark.defence}"
+    return text if mark.gain == "none" else f"{text}, scaled by each block's {mark.gain} level"
+
+
+def describe_message(text: str | None) -> str:
+    return "no text found" if text is None else f'"{text}"'
+
+
+def digits(bits: Bits) -> str:
+    """Spell bits shaped (n_blocks,) as a string of 0 and 1."""
+    return (bits + ord("0")).tobytes().decode()
+
+
+def first_digits(bits: Bits) -> str:
+    return digits(bits[:_BITS_SHOWN]) + "..." * (len(bits) > _BITS_SHOWN)
+
+
+# An attack's result.
 
 _VERDICTS = {
     "message": "A repeated pattern switches from block to block: its key and bits are estimated.",
@@ -29,7 +69,7 @@ _LARGEST_KEY_SHOWN = 16
 
 
 @dataclass(frozen=True)
-class _File:
+class _FileResult:
     name: str
     n_blocks: int
     bits: Bits
@@ -37,23 +77,27 @@ class _File:
     message: str | None
 
 
-def _files(estimate: Estimate) -> Iterator[_File]:
+def _file_results(estimate: Estimate) -> Iterator[_FileResult]:
     for span, probability in zip(estimate.files, estimate.probabilities_by_file(), strict=True):
-        doubt = np.minimum(probability, 1 - probability)
-        yield _File(
+        error_probability = np.minimum(probability, 1 - probability)
+        yield _FileResult(
             span.name,
             span.n_blocks,
             (probability > 0.5).astype(np.uint8),
-            float(doubt.mean()) if len(doubt) else 0.0,
+            float(error_probability.mean()) if len(error_probability) else 0.0,
             read_message(probability) if estimate.verdict == "message" else None,
         )
 
 
 def as_json(estimate: Estimate, scores: Score | None) -> dict[str, object]:
-    """What the verdict does not support is null: bits without "message", a key with "none"."""
+    """Return the JSON fields of an attack's result.
+
+    What the verdict does not support is null: the bits without "message", the key with "none".
+    """
     has_key, has_bits = estimate.verdict != "none", estimate.verdict == "message"
-    files = list(_files(estimate))
+    files = list(_file_results(estimate))
     texts = {file.message for file in files} - {None}
+    unread = {"bits": None, "expected_bit_error_rate": None}
     plain = "verdict evidence method scheme block offset channel gain n_blocks converged"
     return {
         **{name: getattr(estimate, name) for name in plain.split()},
@@ -65,19 +109,17 @@ def as_json(estimate: Estimate, scores: Score | None) -> dict[str, object]:
         "key": estimate.key if has_key else None,
         "key_zero": estimate.key_zero if has_key and estimate.key_zero.any() else None,
         "files": [
-            vars(file)
-            | {"bits": wording.digits(file.bits) if has_bits else None}
-            | ({} if has_bits else {"expected_bit_error_rate": None})
-            for file in files
+            vars(file) | ({"bits": digits(file.bits)} if has_bits else unread) for file in files
         ],
     }
 
 
 def show(estimate: Estimate, scores: Score | None, outputs: Mapping[str, Path | None]) -> None:
+    """Print the verdict, the key, each file's bits, any scores, and where the outputs went."""
     terminal.say(f"Verdict: {estimate.verdict}", bold=True)
     terminal.say_wrapped(_VERDICTS[estimate.verdict])
     terminal.say()
-    files = list(_files(estimate)) if estimate.verdict == "message" else []
+    files = list(_file_results(estimate)) if estimate.verdict == "message" else []
     terminal.print_facts(_facts(estimate, files))
     if estimate.verdict != "none":
         _show_key(estimate)
@@ -90,13 +132,13 @@ def show(estimate: Estimate, scores: Score | None, outputs: Mapping[str, Path | 
         terminal.print_facts((name.capitalize(), path) for name, path in outputs.items())
 
 
-def _facts(estimate: Estimate, files: list[_File]) -> Iterator[tuple[str, object]]:
+def _facts(estimate: Estimate, files: list[_FileResult]) -> Iterator[tuple[str, object]]:
     yield "Evidence of a pattern", _strength(estimate.evidence.pattern)
     yield "Evidence of a message", _strength(estimate.evidence.message)
     if estimate.verdict == "none":
         return
-    yield "Scheme", wording.scheme(estimate)
-    yield "Blocks", wording.blocks(estimate, estimate.n_blocks)
+    yield "Scheme", describe_scheme(estimate)
+    yield "Blocks", describe_blocks(estimate, estimate.n_blocks)
     yield "Channel", estimate.channel
     yield "Method", f"{estimate.method}, {'' if estimate.converged else 'not '}converged"
     if {"r_hat", "ess"} <= estimate.diagnostics.keys():
@@ -107,11 +149,12 @@ def _facts(estimate: Estimate, files: list[_File]) -> Iterator[tuple[str, object
     if files:
         yield "Expected bit error rate", percent(estimate.expected_bit_error_rate)
     if len(files) == 1:
-        yield "Bits", wording.first_digits(files[0].bits)
-        yield "Message", wording.message(files[0].message)
+        yield "Bits", first_digits(files[0].bits)
+        yield "Message", describe_message(files[0].message)
 
 
 def _strength(log_ratio: float) -> str:
+    """Put a log₁₀ likelihood ratio into words."""
     if not log_ratio >= 1:
         return "none"
     decisive = log_ratio >= Evidence.DECISIVE
@@ -128,7 +171,7 @@ def _show_key(estimate: Estimate) -> None:
         terminal.say(f"  {_AMBIGUITIES[estimate.scheme]}")
 
 
-def _show_files(files: list[_File]) -> None:
+def _show_files(files: list[_FileResult]) -> None:
     terminal.heading("Files")
     terminal.print_table(
         ("File", "Blocks", "Expected errors", "Text, or first bits"),
@@ -137,7 +180,7 @@ def _show_files(files: list[_File]) -> None:
                 file.name,
                 f"{file.n_blocks:,}",
                 percent(file.expected_bit_error_rate),
-                wording.message(file.message) if file.message else wording.first_digits(file.bits),
+                describe_message(file.message) if file.message else first_digits(file.bits),
             )
             for file in files
         ),
