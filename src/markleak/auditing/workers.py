@@ -22,7 +22,7 @@ from markleak.errors import InputError, MarkleakError, MarkleakWarning
 from markleak.parallel.threads import one_core
 
 if TYPE_CHECKING:
-    from markleak.parallel.cluster.remote import Remote
+    from markleak.parallel.remote import Remote
 
 Runner: TypeAlias = Callable[[Sequence[Case]], Iterator[tuple[Case, list[Row]]]]
 """Yields each case with its rows, in any order."""
@@ -58,7 +58,7 @@ def on_cluster(study: Study, client_or_address: object) -> Iterator[Runner]:
     from markleak.parallel.cluster import connect
 
     with connect(client_or_address) as client:
-        from markleak.parallel.cluster.remote import Remote
+        from markleak.parallel.remote import Remote
 
         with closing(Remote(client)) as remote:
             yield partial(_on_cluster, remote, _sent(study, remote.run))

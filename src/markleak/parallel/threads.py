@@ -1,4 +1,4 @@
-"""Control over the threads that BLAS starts."""
+"""Sharing work among this machine's cores, and limiting the threads that BLAS starts."""
 
 import os
 import threading
@@ -13,6 +13,14 @@ from typing import Any, TypeVar, cast
 
 from threadpoolctl import ThreadpoolController
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Each thread holds one shard and its working arrays, so this also bounds memory.
+_MOST_THREADS = 8
+
+_confined = ContextVar("confined", default=False)
+
 
 def one_thread() -> AbstractContextManager[object]:
     """Keep BLAS on one thread, which is faster for small matrices and always rounds alike."""
@@ -25,16 +33,6 @@ def _controller() -> Any:
     import scipy.linalg  # noqa: F401
 
     return ThreadpoolController()
-
-
-# Sharing work among this machine's cores.
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-
-# Each thread holds one piece and its working arrays, so this also bounds memory.
-_MOST_THREADS = 8
-
-_confined = ContextVar("confined", default=False)
 
 
 class SharedSetting:
@@ -62,7 +60,7 @@ _one_blas_thread = SharedSetting(one_thread)
 
 @contextmanager
 def one_core() -> Iterator[None]:
-    """For work that runs beside other work: neither BLAS nor `threaded` starts more threads."""
+    """Stop BLAS and `threaded` from starting threads, for work that runs beside other work."""
     before = _confined.set(True)
     try:
         with _one_blas_thread:
@@ -72,13 +70,14 @@ def one_core() -> Iterator[None]:
 
 
 def usable_cores() -> int:
+    """Count the cores on which this process may run."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
 
 
 def threaded(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """`map` on several threads, which draws only a few items ahead of its results."""
+    """Map `work` over `items` on several threads, in order, drawing only a few items ahead."""
     if _confined.get():
         yield from map(work, items)
         return
@@ -88,7 +87,7 @@ def threaded(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[
         # After an error or Ctrl-C, nobody wants the results that are still to come.
         stack.callback(pool.shutdown, wait=False, cancel_futures=True)
         futures = (pool.submit(copy_context().run, _on_one_core, work, item) for item in items)
-        for future in ahead(futures, threads):
+        for future in prefetched(futures, threads):
             yield future.result()
 
 
@@ -97,8 +96,8 @@ def _on_one_core(work: Callable[[Item], Result], item: Item) -> Result:
         return work(item)
 
 
-def ahead(items: Iterable[Item], reach: int) -> Iterator[Item]:
-    """The same items, each handed out only once `reach` more have been drawn."""
+def prefetched(items: Iterable[Item], reach: int) -> Iterator[Item]:
+    """Yield each item only once `reach` more have been drawn."""
     drawn: deque[Item] = deque()
     for item in items:
         drawn.append(item)
@@ -109,6 +108,6 @@ def ahead(items: Iterable[Item], reach: int) -> Iterator[Item]:
 
 
 def divided(items: Sequence[Item], most: int) -> list[Sequence[Item]]:
-    """At most that many runs, in order and nearly equal in length."""
+    """Split `items` into at most `most` runs, in order and nearly equal in length."""
     count = max(1, min(len(items), most))
     return [items[a:b] for a, b in pairwise(len(items) * i // count for i in range(count + 1))]

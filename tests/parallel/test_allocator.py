@@ -7,7 +7,7 @@ import pytest
 
 FAULTS = """
 import resource
-from markleak.parallel.cluster.allocator import reusing_memory
+from markleak.parallel.tasks import reusing_memory
 
 def faults():
     before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt

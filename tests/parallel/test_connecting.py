@@ -12,12 +12,14 @@ from distributed import Client, KilledWorker, LocalCluster
 
 import markleak
 from markleak.errors import InputError, MarkleakError
-from markleak.parallel.cluster import connect, connecting, executor_for, remote
+from markleak.parallel import cluster as connecting
+from markleak.parallel import remote
+from markleak.parallel.cluster import connect, executor_for
 
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(connecting, "PATIENCE_SECONDS", 0.3)
+    monkeypatch.setattr(connecting, "TIMEOUT_SECONDS", 0.3)
 
 
 @pytest.fixture
@@ -76,7 +78,7 @@ def test_a_missing_extra_says_how_to_install_it(monkeypatch):
     ["", " ", "127.0.0.1", "tcp://", ":0", "127.0.0.1:0", "127.0.0.1:99999", "127.0.0.1:port", 7],
 )
 def test_a_malformed_address_is_refused_before_dialling(address, monkeypatch):
-    monkeypatch.setattr(connecting, "_greet", lambda _: pytest.fail("it dialled"))
+    monkeypatch.setattr(connecting, "_handshake", lambda _: pytest.fail("it dialled"))
     with pytest.raises(InputError, match=r"is not a .* such as tcp://"):
         reach(address)
 
@@ -117,7 +119,7 @@ def test_work_that_kills_every_worker_gets_a_remedy(cluster):
 
 def test_work_does_not_wait_for_ever_once_all_workers_are_gone(lone_scheduler, monkeypatch):
     monkeypatch.setattr(connecting, "_await_workers", lambda client: None)
-    monkeypatch.setattr(remote, "DESERTED_SECONDS", 0)
+    monkeypatch.setattr(remote, "NO_WORKERS_SECONDS", 0)
     with (
         pytest.raises(MarkleakError, match="every worker has left"),
         executor_for(lone_scheduler.scheduler_address) as executor,
@@ -127,7 +129,7 @@ def test_work_does_not_wait_for_ever_once_all_workers_are_gone(lone_scheduler, m
 
 def test_a_scheduler_that_stops_partway(lone_scheduler, monkeypatch):
     monkeypatch.setattr(connecting, "_await_workers", lambda client: None)
-    monkeypatch.setattr(connecting, "PATIENCE_SECONDS", 2)
+    monkeypatch.setattr(connecting, "TIMEOUT_SECONDS", 2)
     with (
         pytest.raises(MarkleakError, match=r"the scheduler at .* stopped"),
         executor_for(lone_scheduler.scheduler_address, lambda *_: lone_scheduler.close()) as there,

@@ -10,7 +10,6 @@ from markleak.api import paper_blocks
 from markleak.errors import InputError, MarkleakWarning
 from markleak.estimate import Evidence
 from markleak.media.ndarrays import NpySource
-from markleak.parallel import cache
 
 pytestmark = pytest.mark.filterwarnings("ignore:the Gibbs sampler")
 
@@ -122,7 +121,7 @@ def test_what_lies_under_transparent_pixels_is_no_evidence(method):
 def test_spooling_changes_nothing_and_each_file_is_decoded_once(tmp_path, monkeypatch):
     paths = saved(marked_alike([scene(seed) for seed in range(3)])[0], tmp_path)
     in_memory = by_paper(paths, "gibbs", **QUICK)
-    monkeypatch.setattr(cache, "MEMORY_BYTES", 0)
+    monkeypatch.setattr("markleak.parallel.shards.MEMORY_BYTES", 0)
     decoded, frames = [], NpySource.frames
 
     def listen(stage, done, total):

@@ -23,8 +23,9 @@ from PIL import Image
 
 from markleak.errors import InputError, MarkleakWarning, OutputError
 from markleak.media import open_source
-from markleak.parallel.cluster import executor_for, remote
-from markleak.parallel.cluster.parcels import Outcome, Parcel, perform
+from markleak.parallel import remote
+from markleak.parallel.cluster import executor_for
+from markleak.parallel.tasks import JobResult, SerialisedJob, run_job
 
 MEBIBYTE = 2**17  # In float64 samples.
 
@@ -38,14 +39,14 @@ def executor(cluster):
 @pytest.fixture
 def traffic(monkeypatch):
     """The bytes of each job sent, and of each outcome fetched."""
-    sizes, start, opened = [], remote.Remote.start, Outcome.opened
+    sizes, start, unwrap = [], remote.Remote.start, JobResult.unwrap
 
     def starting(self, kind, task, *arguments):
         sizes.append(sum(len(each) for each in arguments if isinstance(each, bytes)))
         return start(self, kind, task, *arguments)
 
     monkeypatch.setattr(remote.Remote, "start", starting)
-    monkeypatch.setattr(Outcome, "opened", lambda o: sizes.append(o.__sizeof__()) or opened(o))
+    monkeypatch.setattr(JobResult, "unwrap", lambda o: sizes.append(o.__sizeof__()) or unwrap(o))
     return sizes
 
 
@@ -162,8 +163,10 @@ def test_jobs_on_the_threads_of_one_worker_each_get_their_own_warnings():
         meeting.wait()
 
     def run(number):
-        parcel = Parcel(partial(job, number), held=lambda item: True if item is job else None)
-        return [str(note) for note in perform(parcel.contents, Outcome(job)).notes]
+        serialised = SerialisedJob(
+            partial(job, number), held=lambda item: True if item is job else None
+        )
+        return [str(note) for note in run_job(serialised.contents, JobResult(job)).warned]
 
     with ThreadPoolExecutor(2) as pool:
         assert list(pool.map(run, [1, 2])) == [["piece 1 is odd"], ["piece 2 is odd"]]

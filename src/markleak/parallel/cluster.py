@@ -1,4 +1,7 @@
-"""Reaching a cluster, checking that it can do the work, and explaining how it failed."""
+"""Connecting to a Dask cluster, checking that it can do the work, and explaining how it failed.
+
+Dask is imported only once a caller has asked for a cluster.
+"""
 
 import asyncio
 import logging
@@ -13,7 +16,7 @@ from markleak.errors import InputError, MarkleakError
 from markleak.parallel.executor import Executor, Local
 from markleak.types import Progress, silent
 
-PATIENCE_SECONDS = 5.0
+TIMEOUT_SECONDS = 5.0
 
 _ADDRESS = re.compile(r"((tcp|tls)://)?([\w.-]+|\[[\w:.%]+\]):(?P<port>[0-9]{1,5})")
 _EXAMPLE = "such as tcp://127.0.0.1:8786"
@@ -21,12 +24,12 @@ _EXAMPLE = "such as tcp://127.0.0.1:8786"
 
 @contextmanager
 def executor_for(client_or_address: object, progress: Progress = silent) -> Iterator[Executor]:
-    """This machine for None, and otherwise the cluster."""
+    """Give the executor for a Dask client or a scheduler's address, or the local one for None."""
     if client_or_address is None:
         yield Local(progress)
         return
     with connect(client_or_address) as client:
-        from markleak.parallel.cluster.remote import Remote
+        from markleak.parallel.remote import Remote
 
         with closing(Remote(client, progress)) as remote:
             yield remote
@@ -34,7 +37,7 @@ def executor_for(client_or_address: object, progress: Progress = silent) -> Iter
 
 @contextmanager
 def connect(client_or_address: object) -> Iterator[Any]:
-    """A `distributed.Client` whose workers can run markleak. A caller's own client stays open."""
+    """Give a `distributed.Client` whose workers can run markleak. A caller's own stays open."""
     try:
         from distributed import Client
     except ImportError as error:
@@ -46,7 +49,7 @@ def connect(client_or_address: object) -> Iterator[Any]:
     with ExitStack() as stack:
         if isinstance(client_or_address, str):
             stack.enter_context(_quiet_client())
-            client = stack.enter_context(_dial(client_or_address.strip()))
+            client = stack.enter_context(_open_client(client_or_address.strip()))
         elif isinstance(client_or_address, Client):
             client = client_or_address
             if client.asynchronous or client.status != "running":
@@ -67,7 +70,7 @@ def connect(client_or_address: object) -> Iterator[Any]:
 
 @contextmanager
 def _quiet_client() -> Iterator[None]:
-    """Dask's client logs a traceback for failures that get a message of their own here."""
+    """Silence Dask's client, which logs tracebacks for failures that are explained here."""
 
     def drop(record: logging.LogRecord) -> bool:
         return False
@@ -80,7 +83,7 @@ def _quiet_client() -> Iterator[None]:
         logger.removeFilter(drop)
 
 
-def _dial(address: str) -> Any:
+def _open_client(address: str) -> Any:
     from distributed import Client
 
     match = _ADDRESS.fullmatch(address)
@@ -91,8 +94,8 @@ def _dial(address: str) -> Any:
     try:
         # On a thread, since a notebook's own already runs an event loop.
         with ThreadPoolExecutor(1) as pool:
-            pool.submit(asyncio.run, _greet(address)).result()
-        return Client(address, timeout=PATIENCE_SECONDS, set_as_default=False)
+            pool.submit(asyncio.run, _handshake(address)).result()
+        return Client(address, timeout=TIMEOUT_SECONDS, set_as_default=False)
     except Exception as error:  # Whatever else listens on a port can answer with anything.
         raise InputError(
             f"no Dask scheduler answers at {address}: check that it is running, that this is "
@@ -100,12 +103,12 @@ def _dial(address: str) -> Any:
         ) from error
 
 
-async def _greet(address: str) -> None:
-    """A Client's own timeout does not cover a port that accepts and then says nothing."""
+async def _handshake(address: str) -> None:
+    """Check that a scheduler answers. A Client's timeout does not cover a silent port."""
     from distributed import Security, rpc
 
     credentials = Security().get_connection_args("client")
-    async with asyncio.timeout(PATIENCE_SECONDS), rpc(address, connection_args=credentials) as peer:
+    async with asyncio.timeout(TIMEOUT_SECONDS), rpc(address, connection_args=credentials) as peer:
         kind = (await peer.identity())["type"]
     if kind in ("Worker", "Nanny"):
         raise ConnectionError(f"a {kind} answered")
@@ -113,6 +116,7 @@ async def _greet(address: str) -> None:
 
 @contextmanager
 def _explaining_failures(client: Any) -> Iterator[None]:
+    """Turn the loss of the workers or of the scheduler into a MarkleakError."""
     from distributed import KilledWorker
     from distributed.comm.core import CommClosedError
 
@@ -136,7 +140,7 @@ def _explaining_failures(client: Any) -> Iterator[None]:
 
 
 def _await_workers(client: Any) -> None:
-    deadline = time.monotonic() + PATIENCE_SECONDS
+    deadline = time.monotonic() + TIMEOUT_SECONDS
     while not client.nthreads():
         if time.monotonic() > deadline:
             address = client.scheduler.address
@@ -147,6 +151,8 @@ def _await_workers(client: Any) -> None:
 
 
 def _check_versions(client: Any) -> None:
+    """Refuse a cluster on which any machine lacks this version of markleak."""
+
     # A nested function travels as code, so it also runs where markleak is missing.
     def version() -> str | None:
         try:

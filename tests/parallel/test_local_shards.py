@@ -14,8 +14,9 @@ from cluster_samples import Logged, first_as_list, readings
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from markleak.errors import OutputError
-from markleak.parallel import cache, threads
+from markleak.parallel import threads
 from markleak.parallel.executor import Local
+from markleak.parallel.shards import itself
 from markleak.parallel.threads import divided, threaded
 
 MEBIBYTE = 2**17  # In float64 samples.
@@ -32,7 +33,7 @@ def spool(monkeypatch, tmp_path):
     folder = tmp_path / "spool"
     folder.mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(folder))
-    monkeypatch.setattr(cache, "MEMORY_BYTES", 2 * 2**20)
+    monkeypatch.setattr("markleak.parallel.shards.MEMORY_BYTES", 2 * 2**20)
     return folder
 
 
@@ -84,11 +85,11 @@ def test_memory_stays_bounded_and_the_spool_has_no_name(spool):
 
 
 def test_spooled_pieces_come_back_as_they_were(spool, monkeypatch):
-    monkeypatch.setattr(cache, "MEMORY_BYTES", 0)
+    monkeypatch.setattr("markleak.parallel.shards.MEMORY_BYTES", 0)
     square = np.arange(12, dtype=np.uint16).reshape(3, 4)
     arrays = [square, square.T, square[:, ::2], square > 4, np.empty((0, 4), np.float32)]
     kept = Local().keep([partial(enumerate, arrays)])
-    for number, array in kept.gather(cache.itself):
+    for number, array in kept.gather(itself):
         np.testing.assert_array_equal(array, arrays[number], strict=True)
 
 
