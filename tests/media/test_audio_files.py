@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 from media_samples import assert_same, copied, read_one
 
 from markleak.errors import InputError, MarkleakWarning, OutputError
-from markleak.media import open_source
-from markleak.media.audio import mp3
+from markleak.media import integrity, open_source
 from markleak.media.ndarrays import stacked
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -128,7 +127,7 @@ def test_a_streamed_flac_is_read_whole(tmp_path):
 def test_an_mp3_of_variable_rate_that_states_no_length_is_read_whole(tmp_path):
     loud_then_silent = np.concatenate([NOISE, np.zeros((72000, 2))])
     data = saved(tmp_path / "a.mp3", loud_then_silent, 44100).read_bytes()
-    (tmp_path / "b.mp3").write_bytes(data[mp3._frame_size(data[:4]) :])
+    (tmp_path / "b.mp3").write_bytes(data[integrity._frame_size(data[:4]) :])
     assert soundfile.info(tmp_path / "b.mp3").frames < len(loud_then_silent)
     assert len(read_one(tmp_path / "b.mp3").planes[0]) >= len(loud_then_silent)
 

@@ -1,4 +1,10 @@
-"""Files to samples and back, one module for each medium."""
+"""Files and arrays to samples, and back.
+
+`open_source` recognises an input as a `Source`, whose `frames()` are the decoded `Frame`s, and
+`write_frames` saves frames with what else their source carries. Each medium has a module of its
+own (`images`, `audio`, `video`), which is imported with its library only when a file needs it.
+
+"""
 
 from markleak.media.frame import Frame
 from markleak.media.opening import open_source, open_sources

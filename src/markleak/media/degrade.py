@@ -1,4 +1,4 @@
-"""What may happen to a marked frame on its way: compression and noise."""
+"""Distortions that a marked frame may meet on its way: compression and noise."""
 
 import io
 from dataclasses import replace
@@ -13,7 +13,7 @@ _PILLOW_MODES = {1: "L", 3: "RGB", 4: "CMYK"}
 
 
 def jpeg(frame: Frame, quality: int) -> Frame:
-    """A picture after saving as JPEG with libjpeg's defaults, in its own type and range.
+    """Compress a frame as JPEG with libjpeg's defaults, and decode it to its own type and range.
 
     Deeper samples pass through 8 bits. A video frame's planes are compressed one by one.
     """
@@ -33,7 +33,7 @@ def jpeg(frame: Frame, quality: int) -> Frame:
 
 
 def noise(frame: Frame, sd: float, rng: Seed) -> Frame:
-    """A frame with white Gaussian noise, of `sd` sample units, added to each of its colours."""
+    """Add white Gaussian noise, of `sd` sample units, to each of a frame's colours."""
     if not 0 <= sd < np.inf:
         raise InputError(f"the noise level {sd!r} is not usable: give a number from 0 up")
     generator = np.random.default_rng(rng)
@@ -45,14 +45,14 @@ def _round_trip(samples: Array, quality: int) -> Array:
 
     height, width, channels = samples.shape
     file = io.BytesIO()
-    picture = Image.frombytes(_PILLOW_MODES[channels], (width, height), samples.tobytes())
-    picture.save(file, "JPEG", quality=quality)
+    image = Image.frombytes(_PILLOW_MODES[channels], (width, height), samples.tobytes())
+    image.save(file, "JPEG", quality=quality)
     file.seek(0)
     return np.asarray(JpegImagePlugin.JpegImageFile(file)).reshape(samples.shape)
 
 
 def _float_range(frame: Frame) -> tuple[float, float]:
-    """Black and white for floating point: the usual scale that fits, allowing for a mark."""
+    """Guess black and white in floating point: the usual scale that fits, allowing for a mark."""
     least = min(float(plane.min()) for plane in frame.planes)
     most = max(float(plane.max()) for plane in frame.planes)
     for white in (1.0, 255.0, 65535.0):

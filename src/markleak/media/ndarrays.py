@@ -13,7 +13,7 @@ from markleak.limits import check_pixels, load_npy, npy_shape
 from markleak.media.frame import Frame, Layout
 from markleak.media.source import FileSource, Medium, Source
 
-_PICTURE_RANGES = ((0, 2**8 - 1), (0, 2**16 - 1), (-(2**15), 2**15 - 1))
+_IMAGE_RANGES = ((0, 2**8 - 1), (0, 2**16 - 1), (-(2**15), 2**15 - 1))
 _AUDIO_RANGES = ((-(2**15), 2**15 - 1), (-(2**23), 2**23 - 1))
 _EXACT_IN_FLOAT64 = 2**53
 _AUDIO_CHANNELS = range(2, 8)
@@ -35,6 +35,7 @@ class NpySource(FileSource):
 
 
 def open_array(array: Array, name: str) -> ArraySource:
+    """Recognise an array as audio (samples,) or an image (height, width[, channels])."""
     _check_type(array, name)
     return ArraySource(name=name, path=None, medium=_medium(array.shape, name), array=array)
 
@@ -44,7 +45,7 @@ def open_npy(path: Path, name: str) -> NpySource:
 
 
 def array_frame(array: Array, name: str) -> Frame:
-    """Read-only views of an array's channels: audio, grey, grey and alpha, RGB or RGBA."""
+    """View an array's channels, read-only, as audio, grey, grey and alpha, RGB or RGBA."""
     _check_type(array, name)
     limits = (0, 1) if array.dtype == bool else sample_limits(array, name)
     samples = array.view(np.uint8) if array.dtype == bool else array.view()
@@ -65,7 +66,7 @@ def picture_frame(samples: Array, limits: tuple[int, int] | None, *, inks: bool 
 
 
 def stacked(frame: Frame) -> Array:
-    """A new array of a frame's planes and alpha, channels last; one plane has no such axis."""
+    """Copy a frame's planes and alpha into an array, channels last if there are several."""
     planes = frame.planes if frame.alpha is None else (*frame.planes, frame.alpha)
     if len(planes) == 1:
         return planes[0].copy()
@@ -83,10 +84,10 @@ def _enlarged(plane: Array, shape: tuple[int, ...]) -> Array:
 
 
 def sample_limits(samples: Array, name: str) -> tuple[int, int] | None:
-    """The range of samples whose file or array states nothing but their type.
+    """Return the range of samples whose file or array states nothing but their type.
 
-    A type of 32 bits or more says little, because NumPy's default integer is one. Such samples
-    get the narrowest usual range that holds them.
+    A type of 32 bits or more says little, because NumPy's default integer is one. Such samples get
+    the narrowest usual range that holds them.
     """
     if samples.dtype.kind == "f":
         check_finite(samples, name)
@@ -95,7 +96,7 @@ def sample_limits(samples: Array, name: str) -> tuple[int, int] | None:
     if samples.itemsize <= 2:
         return info.min, info.max
     least, most = int(samples.min()), int(samples.max())
-    usual = _AUDIO_RANGES if samples.ndim == 1 else _PICTURE_RANGES
+    usual = _AUDIO_RANGES if samples.ndim == 1 else _IMAGE_RANGES
     widest = (max(info.min, -_EXACT_IN_FLOAT64), min(info.max, _EXACT_IN_FLOAT64))
     for low, high in (*usual, (-(2**31), 2**31 - 1), widest):
         if info.min <= low <= least and most <= high:
@@ -104,6 +105,7 @@ def sample_limits(samples: Array, name: str) -> tuple[int, int] | None:
 
 
 def check_finite(samples: Array, name: str) -> None:
+    """Refuse samples that hold NaN or infinity."""
     # The extremes show NaN and infinity without a mask as large as the samples.
     if not (np.isfinite(samples.min()) and np.isfinite(samples.max())):
         count = samples.size - np.count_nonzero(np.isfinite(samples))

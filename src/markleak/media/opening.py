@@ -1,6 +1,7 @@
-"""Paths, folders and arrays to sources."""
+"""Paths, folders and arrays to sources. A file's format is told from its bytes, never its name."""
 
 import os
+import re
 import stat
 import warnings
 from collections.abc import Iterable, Iterator
@@ -12,7 +13,7 @@ import numpy as np
 from markleak.arrays import Array
 from markleak.errors import InputError, MarkleakWarning
 from markleak.limits import reading
-from markleak.media.detect import MEDIA_SUFFIXES, detect_format
+from markleak.media.integrity import find_mp3_frames
 from markleak.media.ndarrays import open_array, open_npy
 from markleak.media.source import Source
 
@@ -35,11 +36,11 @@ def open_sources(inputs: Input | Iterable[Input]) -> list[Source]:
             sources.append(_open(item, f"array {number}" if len(items) > 1 else "the array"))
     if not sources:
         raise InputError("there is no input: give at least one file, folder or array")
-    sounds = [source for source in sources if source.medium == "audio"]
-    if 0 < len(sounds) < len(sources):
-        picture = next(source for source in sources if source.medium != "audio")
+    audio = [source for source in sources if source.medium == "audio"]
+    if 0 < len(audio) < len(sources):
+        image = next(source for source in sources if source.medium != "audio")
         raise InputError(
-            f"audio ({sounds[0].name}) and pictures ({picture.name}) cannot share a key: "
+            f"audio ({audio[0].name}) and pictures ({image.name}) cannot share a key: "
             "give them in separate runs"
         )
     return sources
@@ -63,6 +64,7 @@ def _open(item: object, array_name: str) -> Source:
 
 
 def _open_file(given: Path) -> Source:
+    """Hand a file to the module for its medium, whose library is imported only now."""
     name, path = str(given), given.absolute()
     kind = _format(given)
     if kind is None:
@@ -83,6 +85,13 @@ def _open_file(given: Path) -> Source:
 
         return open_audio(path, name)
     if kind == "video":
+        try:
+            import av  # noqa: F401
+        except ImportError as error:
+            raise InputError(
+                f"{name} is a video, which needs PyAV: in a clone of markleak, "
+                'run pip install ".[video]"'
+            ) from error
         from markleak.media.video import open_video
 
         return open_video(path, name)
@@ -96,7 +105,7 @@ def _format(path: Path) -> str | None:
         mode = path.stat().st_mode
         if not (stat.S_ISREG(mode) or stat.S_ISDIR(mode)):
             raise InputError(f"{path} is a pipe or a device: save its contents to a file first")
-        return detect_format(path)
+        return _detect_format(path)
 
 
 def _open_folder(folder: Path) -> list[Source]:
@@ -119,7 +128,7 @@ def _open_folder(folder: Path) -> list[Source]:
 
 
 def _is_media(path: Path) -> bool:
-    if path.suffix.lower() in MEDIA_SUFFIXES:
+    if path.suffix.lower() in _MEDIA_SUFFIXES:
         return True
     if not (path.is_file() and os.access(path, os.R_OK)):
         return False
@@ -127,7 +136,7 @@ def _is_media(path: Path) -> bool:
 
 
 def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
-    """Entries by name, with each folder that is not hidden opened in its place, and only once."""
+    """Yield entries by name, with each folder that is not hidden opened in its place, once."""
     seen.add(folder.resolve())
     with reading(str(folder), "a folder"):
         entries = sorted(folder.iterdir(), key=lambda entry: entry.name)
@@ -137,3 +146,53 @@ def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
             yield entry
         elif entry.resolve() not in seen:
             yield from _walk(entry, seen)
+
+
+# Formats by their first bytes.
+
+# The first match wins, so a container's special cases stand before it.
+_SIGNATURES = {
+    "png": rb"\x89PNG\r\n\x1a\n",
+    "jpeg": rb"\xff\xd8\xff",
+    "tiff": rb"II[*+]\x00|MM\x00[*+]",
+    "bmp": rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\x00\x00\x00",
+    "webp": rb"RIFF....WEBP",
+    "gif": rb"GIF8[79]a",
+    "pnm": rb"P[1-6](\s|#[^\r\n]*[\r\n])+\d+\s|P[1-6]\s+#|P7\s+[#A-Z]|P[fF]\s+\d",
+    "npy": rb"\x93NUMPY",
+    "audio": (
+        rb"(RIF[FX]|RF64)....WAVE|FORM....AIF[FC]|fLaC"
+        rb"|OggS\x00(?!.{23}(\x80theora|fishead|\x7fFLAC|Speex))|ID3[\x02-\x04]"
+        rb"|\xff[\xe2\xe3\xf2-\xf5\xfa-\xfd][\x10-\xef]"
+    ),
+    "other image": rb"....ftyp(avi[fs]|hei[cxms]|hev[cx]|m[is]f1)|\x00\x00\x00\x0c(jP  |JXL )",
+    "other audio": (
+        rb"....ftypM4[ABP] |\xff[\xf1\xf9]|riff\x2e\x91|caff\x00|\.snd\x00"
+        rb"|OggS\x00.{23}(\x7fFLAC|Speex)"
+    ),
+    "video": (
+        rb"\x1a\x45\xdf\xa3|RIFF....AVI |....ftyp|\x00...(moov|mdat|wide|free)|YUV4MPEG2 |OggS\x00"
+        rb"|FLV\x01|\x00\x00\x01[\xba\xb3]|nut/multimedia|\x30\x26\xb2\x75|DKIF\x00"
+        rb"|\x06\x0e\x2b\x34|(?=.{0,191}\x00)(....)?G.{187}(....)?G.{187}(....)?G"
+    ),
+}
+
+_MEDIA_SUFFIXES = frozenset(
+    {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".gif", ".npy"}
+    | {".pbm", ".pgm", ".ppm", ".pnm", ".pam", ".pfm"}
+    | {".wav", ".flac", ".ogg", ".opus", ".mp3", ".aif", ".aiff"}
+    | {".mkv", ".avi", ".mp4", ".mov", ".webm", ".y4m"}
+)
+"""In a folder, an unrecognised file with one of these is damaged rather than a stray."""
+
+
+def _detect_format(path: Path) -> str | None:
+    """Return the name of the signature that the file starts with, if any."""
+    with path.open("rb") as file:
+        start = file.read(8192)
+    matches = (name for name, sign in _SIGNATURES.items() if re.match(sign, start, re.DOTALL))
+    format = next(matches, None)
+    if format is None and b"\xff" in start:
+        # A recording of a broadcast begins in the middle of a frame.
+        return "audio" if find_mp3_frames(start) < len(start) // 4 else None
+    return format

@@ -44,6 +44,8 @@ class Source(ABC):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FileSource(Source):
+    """A source that has a path."""
+
     path: Path
 
 

@@ -33,23 +33,23 @@ def write_frames(
             raise to.refusal("there are no frames to write")
         remaining = chain([first], remaining)
         if like.medium == "video" and isinstance(like, FileSource):
-            from markleak.media.video.writing import write_video
+            from markleak.media.video_writing import write_video
 
             write_video(remaining, to, like)
         elif to.suffix == ".npy":
             _write_npy(_only(remaining, to), to, like)
         elif like.medium == "audio":
-            from markleak.media.audio.writing import write_audio
+            from markleak.media.audio import write_audio
 
             write_audio(_only(remaining, to), to, like)
         else:
-            from markleak.media.images.writing import write_image
+            from markleak.media.images import write_image
 
             write_image(remaining, to, like)
 
 
 def to_array(frame: Frame, like: Source) -> Array:
-    """A new array of a frame's samples, in the shape and type of the array `like` was made from.
+    """Copy a frame's samples into an array of the shape and type that `like` was made from.
 
     For a file it is (height, width[, channels]) with alpha last, or (samples[, channels]).
     Subsampled chroma is repeated to the size of the luma.

@@ -1,6 +1,7 @@
-"""What the image formats have in common."""
+"""What the image formats have in common: a page's details, and its EXIF orientation."""
 
 import logging
+import struct
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -9,14 +10,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from markleak.arrays import Array
-from markleak.media.frame import Frame
+from markleak.media.frame import TURNS, Frame
 
 METRES_PER_INCH = 0.0254
+ORIENTATION_TAG = 274
 
 
 @dataclass(frozen=True)
 class Page:
-    """One picture of a file, and all that a copy needs in order to display alike.
+    """One image of a file, and all that a copy needs in order to display alike.
 
     Attributes
     ----------
@@ -50,36 +52,56 @@ class Page:
 
 
 def usable_dpi(across: float, down: float) -> tuple[float, float] | None:
-    """A resolution that every format can store. Files often hold zero or nonsense."""
+    """Return a resolution if every format can store it. Files often hold zero or nonsense."""
     return (float(across), float(down)) if 1 <= across < 2**16 and 1 <= down < 2**16 else None
 
 
 def grey_if_colourless(frame: Frame) -> Frame:
-    """A palette's colours as one plane, if they are all grey."""
+    """Reduce a palette's colours to one plane, if they are all grey."""
     first, *others = frame.planes
     if all(np.array_equal(first, other) for other in others):
         return replace(frame, planes=(first,), layout="grey")
     return frame
 
 
-_complaints: ContextVar[list[logging.LogRecord] | None] = ContextVar("complaints", default=None)
+_quiet = ContextVar("quiet", default=False)
 
 
 @contextmanager
-def logged_complaints() -> Iterator[list[logging.LogRecord]]:
-    """Collect what the decoders log on this thread, instead of letting it reach the terminal."""
+def quiet_decoders() -> Iterator[None]:
+    """Keep what the decoders log on this thread from reaching the terminal."""
     for library in ("imagecodecs", "tifffile"):
-        logging.getLogger(library).addFilter(_collect)
-    records: list[logging.LogRecord] = []
-    token = _complaints.set(records)
+        logging.getLogger(library).addFilter(_is_audible)
+    token = _quiet.set(True)
     try:
-        yield records
+        yield
     finally:
-        _complaints.reset(token)
+        _quiet.reset(token)
 
 
-def _collect(record: logging.LogRecord) -> bool:
-    records = _complaints.get()
-    if records is not None:
-        records.append(record)
-    return records is None
+def _is_audible(record: logging.LogRecord) -> bool:
+    return not _quiet.get()
+
+
+def exif_orientation(exif: bytes) -> int:
+    """Read the orientation in an EXIF block. Like viewers, take a damaged block as upright."""
+    exif = exif.removeprefix(b"Exif\0\0")
+    order = "<" if exif.startswith(b"II") else ">"
+    try:
+        (start,) = struct.unpack_from(order + "I", exif, 4)
+        (entries,) = struct.unpack_from(order + "H", exif, start)
+        for at in range(start + 2, start + 2 + 12 * entries, 12):
+            tag, kind = struct.unpack_from(order + "HH", exif, at)
+            if tag == ORIENTATION_TAG:
+                (value,) = struct.unpack_from(order + ("I" if kind == 4 else "H"), exif, at + 8)
+                return int(value) if value in TURNS else 1
+    except struct.error:
+        pass
+    return 1
+
+
+def exif_block(orientation: int) -> bytes:
+    """Make an EXIF block with this one tag, or nothing for an upright image."""
+    if orientation == 1:
+        return b""
+    return struct.pack(">2sHIHHHIHHI", b"MM", 42, 8, 1, ORIENTATION_TAG, 3, 1, orientation, 0, 0)

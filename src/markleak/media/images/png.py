@@ -17,12 +17,13 @@ from markleak.media.frame import Frame
 from markleak.media.images.page import (
     METRES_PER_INCH,
     Page,
+    exif_block,
+    exif_orientation,
     grey_if_colourless,
-    logged_complaints,
+    quiet_decoders,
     usable_dpi,
 )
 from markleak.media.ndarrays import picture_frame, stacked
-from markleak.media.orientation import exif_block, exif_orientation
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _HEADER = struct.Struct(">IIBB3x")
@@ -32,7 +33,7 @@ _DETAIL_CHUNKS = (b"IHDR", b"acTL", b"eXIf", b"iCCP", b"pHYs", b"tRNS", *_COLOUR
 _LARGEST_PROFILE = 2**26
 
 
-def read(file: BinaryIO, name: str) -> Iterator[Page]:
+def read_png(file: BinaryIO, name: str) -> Iterator[Page]:
     chunks = {}
     for kind, size in _walk(file):
         if kind in _DETAIL_CHUNKS:
@@ -68,8 +69,8 @@ def read(file: BinaryIO, name: str) -> Iterator[Page]:
         yield from animation(PngImageFile(file), name, page, int.from_bytes(chunks[b"acTL"][4:]))
 
 
-def write(pages: Iterable[tuple[Frame, Page]], file: BinaryIO) -> None:
-    """One picture, or an animation in which each step replaces the whole picture."""
+def write_png(pages: Iterable[tuple[Frame, Page]], file: BinaryIO) -> None:
+    """Write one image, or an animation in which each step replaces the whole image."""
     steps = [(*_encode(frame), page) for frame, page in pages]
     header, _, first = steps[0]
     chunks = [(b"IHDR", header), *_details(first)]
@@ -88,7 +89,7 @@ def write(pages: Iterable[tuple[Frame, Page]], file: BinaryIO) -> None:
 
 
 def _decode(data: bytes, bits: int, colour_type: int) -> Frame:
-    with logged_complaints():
+    with quiet_decoders():
         samples = png_decode(data)
     if colour_type == _PALETTE:
         return grey_if_colourless(picture_frame(samples, (0, 255)))
@@ -98,8 +99,8 @@ def _decode(data: bytes, bits: int, colour_type: int) -> Frame:
 
 
 def _encode(frame: Frame) -> tuple[bytes, bytes]:
-    """The contents of the header and of the pixel data."""
-    samples, bits = stacked(frame), int(frame.full_scale or 0).bit_length()
+    """Return the contents of the header chunk and of the pixel data."""
+    samples, bits = stacked(frame), frame.bit_depth
     if bits < 8:
         height, width = samples.shape
         digits = np.unpackbits(samples[..., None], axis=-1)[..., -bits:]
@@ -122,7 +123,7 @@ def _details(page: Page) -> Iterator[tuple[bytes, bytes]]:
 
 
 def _walk(file: BinaryIO) -> Iterator[tuple[bytes, int]]:
-    """Each chunk's type and size, with the file at the start of its content."""
+    """Yield each chunk's type and size, with the file at the start of its content."""
     end, position, kind = file.seek(0, 2), len(_SIGNATURE), b""
     while kind != b"IEND":
         file.seek(position)

@@ -21,8 +21,8 @@ _PAM_TYPES = ("GRAYSCALE", "GRAYSCALE_ALPHA", "RGB", "RGB_ALPHA")
 
 
 @dataclass(frozen=True)
-class _Header:
-    """`kind` is the character after the P. For PFM, `maximum` is negative if little-endian."""
+class _NetpbmHeader:
+    """A Netpbm header. `kind` follows the P, and a little-endian PFM has a negative `maximum`."""
 
     kind: str
     shape: tuple[int, int, int]
@@ -45,7 +45,7 @@ class _Header:
         return height * width * channels * np.dtype(self.dtype).itemsize
 
 
-def read(file: BinaryIO, name: str) -> Iterator[Page]:
+def read_pnm(file: BinaryIO, name: str) -> Iterator[Page]:
     end, position = file.seek(0, 2), 0
     while True:
         header = _read_header(file, position)
@@ -62,8 +62,8 @@ def read(file: BinaryIO, name: str) -> Iterator[Page]:
         position += len(following[1])
 
 
-def write(pages: Iterable[tuple[Frame, Page]], file: BinaryIO, *, kind: str = "") -> None:
-    """`kind` is "pbm", "pam" or "pfm", or empty for whichever of PGM and PPM suits."""
+def write_pnm(pages: Iterable[tuple[Frame, Page]], file: BinaryIO, *, kind: str = "") -> None:
+    """Write pages as the `kind` "pbm", "pam" or "pfm", or else as PGM or PPM, whichever suits."""
     for frame, _ in pages:
         samples = np.atleast_3d(stacked(frame))
         height, width, channels = samples.shape
@@ -84,7 +84,7 @@ def write(pages: Iterable[tuple[Frame, Page]], file: BinaryIO, *, kind: str = ""
         file.writelines([header.encode(), samples.tobytes()])
 
 
-def _read_header(file: BinaryIO, position: int) -> _Header:
+def _read_header(file: BinaryIO, position: int) -> _NetpbmHeader:
     file.seek(position)
     text = file.read(_LONGEST_HEADER)
     kind = text[1:2].decode()
@@ -95,10 +95,10 @@ def _read_header(file: BinaryIO, position: int) -> _Header:
             int(fields.get(field, 0)) for field in (b"HEIGHT", b"WIDTH", b"DEPTH", b"MAXVAL")
         )
         inks = fields.get(b"TUPLTYPE", b"").startswith(b"CMYK")
-        header = _Header(kind, (height, width, channels), maximum, position + len(text), inks)
+        header = _NetpbmHeader(kind, (height, width, channels), maximum, position + len(text), inks)
     elif match := re.match(b"P." + _FIELD * (2 if kind in "14" else 3) + rb"\s", text):
         shape = (int(match[2]), int(match[1]), 3 if kind in "36F" else 1)
-        header = _Header(
+        header = _NetpbmHeader(
             kind, shape, 1 if kind in "14" else float(match[3]), position + match.end()
         )
     else:
@@ -114,7 +114,7 @@ def _read_header(file: BinaryIO, position: int) -> _Header:
     return header
 
 
-def _decode(file: BinaryIO, name: str, header: _Header) -> Frame:
+def _decode(file: BinaryIO, name: str, header: _NetpbmHeader) -> Frame:
     file.seek(header.start)
     height, width, _ = header.shape
     if header.kind in "123":
@@ -136,7 +136,7 @@ def _decode(file: BinaryIO, name: str, header: _Header) -> Frame:
     return picture_frame(samples, (0, int(header.maximum)), inks=header.inks)
 
 
-def _parse_text(text: bytes, header: _Header) -> Array:
+def _parse_text(text: bytes, header: _NetpbmHeader) -> Array:
     text = re.sub(_COMMENT, b"", text)
     if re.search(rb"[^\d\s]", text):
         raise ValueError("its samples are not all numbers")

@@ -1,11 +1,11 @@
 """TIFF through tifffile, which keeps every depth and every page."""
 
-import logging
 import struct
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from math import prod
 from typing import Any, BinaryIO
 
@@ -15,9 +15,14 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TiffFile, TiffPage, 
 from markleak.arrays import Array
 from markleak.errors import InputError
 from markleak.limits import check_pixels, check_unpacked
-from markleak.media import orientation
-from markleak.media.frame import Frame
-from markleak.media.images.page import Page, grey_if_colourless, logged_complaints, usable_dpi
+from markleak.media.frame import TURNS, Frame
+from markleak.media.images.page import (
+    ORIENTATION_TAG,
+    Page,
+    grey_if_colourless,
+    quiet_decoders,
+    usable_dpi,
+)
 from markleak.media.ndarrays import picture_frame, sample_limits, stacked
 
 _COLOURS: dict[int, int] = {
@@ -35,29 +40,24 @@ _BYTES_AT_ONCE = 2**24
 _SCALAR_TAGS = {254, 256, 257, 259, 262, 266, 277, 278, 284, 317, 322, 323, 32997, 32998}
 _LIST_TAGS = {258, 273, 279, 324, 325, 338, 339, 530}
 _INTEGER_TYPES = (3, 4, 16)
+_MOST_TAGS = 4096  # tifffile refuses a page with more.
+
+_Directory = list[tuple[int, ...]]
+"""The code, type and count of each of a page's tags."""
 
 
-def read(file: BinaryIO, name: str) -> Iterator[Page]:
-    with _explaining_bad_tags(file):
-        yield from _pages(file, name)
+def read_tiff(file: BinaryIO, name: str) -> Iterator[Page]:
+    """Yield each page that is neither a thumbnail nor a mask."""
+    directories = _directories(file)
+    with _explaining_bad_tags(directories):
+        for page in _image_pages(file, name, len(directories)):
+            for layer in range(page.imagedepth):
+                described = _describe(page, layer, file, name)
+                yield replace(described, decode=_explaining_bad_tags(directories)(described.decode))
 
 
-@contextmanager
-def _explaining_bad_tags(file: BinaryIO) -> Iterator[None]:
-    """Report a TypeError as damage if a tag accounts for it. tifffile trusts each tag's type."""
-    try:
-        yield
-    except TypeError as error:
-        for tag, kind, count in _tag_headers(file):
-            miscounted = count != 1 if tag in _SCALAR_TAGS else count == 0
-            if tag in _SCALAR_TAGS | _LIST_TAGS and (miscounted or kind not in _INTEGER_TYPES):
-                raise ValueError(f"its tag {tag} has the wrong type or length") from error
-        raise
-
-
-def _tag_headers(file: BinaryIO) -> Iterator[tuple[int, ...]]:
-    """Yield the code, type and count of each page's tags, as far as they can be followed."""
-    file.seek(0)
+def _directories(file: BinaryIO) -> list[_Directory]:
+    """Follow the chain of pages to its end. tifffile would give the pages before any break."""
     start = file.read(4)
     order, big = "<" if start.startswith(b"II") else ">", b"+" in start
 
@@ -65,22 +65,38 @@ def _tag_headers(file: BinaryIO) -> Iterator[tuple[int, ...]]:
         return struct.unpack(order + fields, file.read(struct.calcsize(order + fields)))
 
     link, length, entry = ("Q", "Q", "HHQ8x") if big else ("I", "H", "HHI4x")
-    visited = {0}
+    found: dict[int, _Directory] = {}
     file.seek(8 if big else 4)
-    with suppress(struct.error, OSError, ValueError):
-        while (position := take(link)[0]) not in visited:
-            visited.add(file.seek(position))
-            yield from (take(entry) for _ in range(take(length)[0]))
+    with suppress(struct.error):
+        while (position := take(link)[0]) and position not in found:
+            file.seek(position)
+            found[position] = [take(entry) for _ in range(min(take(length)[0], _MOST_TAGS))]
+        if not position:
+            return list(found.values())
+    raise EOFError("a page is missing")
 
 
-def _pages(file: BinaryIO, name: str) -> Iterator[Page]:
-    # tifffile only logs a broken chain of pages, and would give those before the break.
-    with logged_complaints() as complaints:
+@contextmanager
+def _explaining_bad_tags(directories: list[_Directory]) -> Iterator[None]:
+    """Report a TypeError as damage if a tag accounts for it. tifffile trusts each tag's type."""
+    try:
+        yield
+    except TypeError as error:
+        for tag, kind, count in chain.from_iterable(directories):
+            miscounted = count != 1 if tag in _SCALAR_TAGS else count == 0
+            if tag in _SCALAR_TAGS | _LIST_TAGS and (miscounted or kind not in _INTEGER_TYPES):
+                raise ValueError(f"its tag {tag} has the wrong type or length") from error
+        raise
+
+
+def _image_pages(file: BinaryIO, name: str, count: int) -> list[TiffPage]:
+    """Open the file's `count` pages, and return those that are images, once all are checked."""
+    file.seek(0)
+    with quiet_decoders():
         tiff = TiffFile(file, name="image.tiff")
         every = [tiff.pages[index].aspage() for index in range(len(tiff.pages))]
-    for complaint in complaints:
-        if complaint.levelno >= logging.ERROR and "TiffPages" in complaint.getMessage():
-            raise EOFError("a page is missing")
+    if len(every) < count:
+        raise EOFError("a page is missing")
     if not every:
         raise EOFError("it has no pages")
     if every[0].is_reduced and every[0].subifds:
@@ -88,12 +104,10 @@ def _pages(file: BinaryIO, name: str) -> Iterator[Page]:
     pages = [page for page in every if not (page.is_reduced or page.is_mask)] or every[:1]
     for page in pages:
         _check(page, name, tiff.filehandle.size)
-    for page in pages:
-        for layer in range(page.imagedepth):
-            yield _describe(page, layer, file, name)
+    return pages
 
 
-def write(pages: Iterable[tuple[Frame, Page]], file: BinaryIO) -> None:
+def write_tiff(pages: Iterable[tuple[Frame, Page]], file: BinaryIO) -> None:
     with TiffWriter(file) as tiff:
         for frame, page in pages:
             samples = stacked(frame)
@@ -103,7 +117,7 @@ def write(pages: Iterable[tuple[Frame, Page]], file: BinaryIO) -> None:
                 spare = page.spare().astype(samples.dtype)
                 samples = np.dstack([samples, spare])
                 extras += [EXTRASAMPLE.UNSPECIFIED] * spare.shape[2]
-            bits = int(frame.full_scale or 0).bit_length()
+            bits = frame.bit_depth
             packing: dict[str, Any] = {"compression": "zlib"}
             if samples.dtype.kind == "u" and bits < 16 and bits != 8:
                 packing = {"bitspersample": bits}
@@ -114,7 +128,7 @@ def write(pages: Iterable[tuple[Frame, Page]], file: BinaryIO) -> None:
                 extrasamples=extras,
                 iccprofile=page.profile or None,
                 resolution=page.dpi,
-                extratags=[(orientation.TAG, "H", 1, page.orientation, False)],
+                extratags=[(ORIENTATION_TAG, "H", 1, page.orientation, False)],
                 metadata=None,
                 software="markleak",
                 **packing,
@@ -149,12 +163,12 @@ def _describe(page: TiffPage, layer: int, file: BinaryIO, name: str) -> Page:
     roles = dict(zip(extras, page.extrasamples or [EXTRASAMPLE.UNASSALPHA], strict=False))
     alpha = [channel for channel, role in roles.items() if role != EXTRASAMPLE.UNSPECIFIED][:1]
     spare = [channel for channel in extras if channel not in alpha]
-    turn = page.tags.valueof(orientation.TAG, 1)
+    turn = page.tags.valueof(ORIENTATION_TAG, 1)
     profile = page.tags.valueof("InterColorProfile")
     per_inch = _UNITS_PER_INCH.get(page.resolutionunit, 0)
     described = Page(
-        _explaining_bad_tags(file)(partial(_decode, page, layer, alpha, name)),
-        int(turn) if isinstance(turn, int) and turn in orientation.TURNS else 1,
+        partial(_decode, page, layer, alpha, name),
+        int(turn) if isinstance(turn, int) and turn in TURNS else 1,
         profile=profile if isinstance(profile, bytes) else b"",
         dpi=usable_dpi(*(per_inch * value for value in page.resolution)),
         lossy=page.compression in _JPEG,
@@ -168,8 +182,8 @@ def _describe(page: TiffPage, layer: int, file: BinaryIO, name: str) -> Page:
 
 
 def _samples(page: TiffPage, layer: int) -> Array:
-    """(height, width, channels), whether the channels are interleaved or in planes."""
-    with logged_complaints():
+    """Decode (height, width, channels), whether the channels are interleaved or in planes."""
+    with quiet_decoders():
         stored = page.asarray(squeeze=False, maxworkers=1, buffersize=_BYTES_AT_ONCE)[:, layer]
     samples = stored[0] if len(stored) == 1 else np.moveaxis(stored[..., 0], 0, -1)
     return samples.view(np.uint8) if samples.dtype == bool else samples
@@ -198,7 +212,7 @@ def _decode(page: TiffPage, layer: int, alpha: list[int], name: str) -> Frame:
 
 
 def _palette(page: TiffPage) -> Array:
-    """Entries are 16-bit by the standard, but most are 8-bit values, widened in some way."""
+    """Return the palette as (entries, 3), in 8 bits if its 16-bit entries were only widened."""
     palette = np.asarray(page.colormap, np.uint16).T
     for factor in (257, 256, 1):
         if not (palette % factor).any() and palette.max() // factor < 256:
@@ -207,7 +221,7 @@ def _palette(page: TiffPage) -> Array:
 
 
 def _decode_ycbcr(file: BinaryIO, index: int) -> Frame:
-    """tifffile neither converts nor upsamples these. Pillow does, and stands them upright."""
+    """Decode YCbCr with Pillow, upright. tifffile neither converts nor upsamples it."""
     from PIL.TiffImagePlugin import TiffImageFile
 
     from markleak.media.images.pillow import to_frame
