@@ -96,7 +96,7 @@ def demux(
         if packet.stream.index != stream.index:
             yield packet
             continue
-        if not packet.size and packet.pts is not None:  # Theora's way to repeat a picture.
+        if not packet.size and packet.pts is not None:  # Theora's way to repeat a frame.
             continue
         if packet.size:
             end = (packet.pos or 0) + packet.size

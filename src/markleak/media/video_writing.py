@@ -66,7 +66,7 @@ class _Timeline:
         self._rounded = self.tick == _MILLISECOND and finer <= _MOST_TICKS_A_SECOND
         if self._rounded:
             self.tick = Fraction(1, finer)
-        # AVI has no times of its own, and those made up for reordered pictures are wrong.
+        # AVI has no times of its own, and those made up for reordered frames are wrong.
         self._timed = container.format.name != "avi" or not stream.codec_context.has_b_frames
         self.start = (self._timed and self._start_of(self.av_frame)) or Fraction(0)
         self._next = next(self._av_frames, None)
@@ -90,7 +90,7 @@ class _Timeline:
         if self._next is None:
             yield from self._audio
             return
-        # A file may store sound some way behind its pictures.
+        # A file may store audio some way behind its frames.
         for av_frame in self._av_frames if self.container.streams.audio else ():
             if (_seconds(av_frame) or 0) > self.end + _LONGEST_LAG:
                 break
@@ -127,7 +127,7 @@ def write_video(frames: Iterator[Frame], to: Destination, like: FileSource) -> N
     if to.suffix not in _CONTAINERS:
         raise to.wrong_suffix("a video", _CONTAINERS)
     format = _CONTAINERS[to.suffix][0]
-    # AAC starts just before zero, and FFmpeg would otherwise move the picture to make room.
+    # AAC starts just before zero, and FFmpeg would otherwise move the video to make room.
     options = {"avoid_negative_ts": "disabled"}
     with opened(like.path, like.name) as (container, stream):
         timeline = _Timeline(container, stream, like.name)

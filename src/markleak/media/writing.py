@@ -20,7 +20,7 @@ def write_frames(
 ) -> None:
     """Save frames in the format that the suffix names, with what else `like` carries.
 
-    That is an image's profile and orientation, a recording's rate, and a video's timing and sound.
+    That is an image's profile and orientation, a recording's rate, and a video's timing and audio.
     A lossy format warns with its cost, and one that cannot hold the samples is refused.
     """
     target = Path(path)

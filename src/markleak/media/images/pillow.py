@@ -57,7 +57,7 @@ def _to_pillow(frame: Frame) -> Image.Image:
 def animation(image: Image.Image, name: str, still: Page, plays: int) -> Iterator[Page]:
     """Yield each step of an animation as it is shown, with the details of `still`."""
     mode = _plain_mode(image)
-    # An animated PNG may begin with a picture for viewers that cannot play it.
+    # An animated PNG may begin with an image for viewers that cannot play it.
     for index in range(bool(image.info.get("default_image")), getattr(image, "n_frames", 1)):
         image.seek(index)
         check_pixels(name, image.height, image.width)
@@ -160,7 +160,7 @@ def read_webp(file: BinaryIO, name: str) -> Iterator[Page]:
     check_pixels(name, *_webp_size(chunks))
 
     def decode() -> Frame:
-        # Pillow would hold four copies of a large picture.
+        # Pillow would hold four copies of a large image.
         from imagecodecs import webp_decode
 
         return picture_frame(webp_decode(file.read()), (0, 255))
