@@ -7,12 +7,12 @@ from markleak.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from markleak.api.attacking import attack
+    from markleak.api.audit import audit
     from markleak.api.blocks import attack_blocks
     from markleak.api.decoding import decode
     from markleak.api.demo import demo
     from markleak.api.embedding import embed, embed_file
     from markleak.api.removal import remove, remove_file
-    from markleak.auditing import audit
     from markleak.errors import InputError, MarkleakError, MarkleakWarning, OutputError
     from markleak.estimate import Estimate
     from markleak.marking.messages import read_message
@@ -32,7 +32,7 @@ _HOMES = {
     "Secret": "secret",
     "attack": "api.attacking",
     "attack_blocks": "api.blocks",
-    "audit": "auditing",
+    "audit": "api.audit",
     "decode": "api.decoding",
     "demo": "api.demo",
     "embed": "api.embedding",

@@ -11,6 +11,10 @@ class InputError(MarkleakError, ValueError):
     """A file, array or argument that cannot be used."""
 
 
+class KeyRoundsAway(InputError):
+    """A key so faint that a file of whole numbers would hold little or none of it."""
+
+
 class OutputError(MarkleakError, OSError):
     """A result that could not be written."""
 

@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 
-from markleak.auditing.hosts import Host
-from markleak.auditing.results import Audit
-from markleak.auditing.rows import Row
-from markleak.auditing.settings import Settings
+from markleak.auditing.hosts import AuditHost
+from markleak.auditing.results import Audit, AuditRow
+from markleak.auditing.settings import AuditSettings
 from markleak.estimate import Estimate, Evidence, FileSpan
 from markleak.media import open_source
 
@@ -39,7 +38,7 @@ def make_audit(camera):
     def make(strengths, host=camera):
         """`strengths` maps each DWR to the key correlation and the key holder's bit errors."""
         rows = [
-            Row(
+            AuditRow(
                 experiment="strength" if n_blocks == 4096 else "exposure",
                 defence="none",
                 dwr=dwr,
@@ -60,8 +59,8 @@ def make_audit(camera):
             for n_blocks, share in ((4096, 1), (1024, 0.8))
         ]
         design = {"scheme": "on-off", "block": (8, 8), "channel": "luma", "gain": "none"}
-        settings = Settings(dwrs=tuple(strengths), keys=1, seed=0, defence="none", **design)
-        hosts = [Host(open_source(host), 0, ((64, 64),), None, 1.0, "")]
+        settings = AuditSettings(dwrs=tuple(strengths), keys=1, seed=0, defence="none", **design)
+        hosts = [AuditHost(open_source(host), 0, ((64, 64),), None, 1.0, "")]
         return Audit(settings=settings, hosts=hosts, versions={}, rows=rows, focus=min(strengths))
 
     return make

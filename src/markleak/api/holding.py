@@ -30,7 +30,7 @@ def naming(source: Source) -> Iterator[None]:
     except InputError as error:
         if str(error).startswith(source.name):
             raise
-        raise InputError(f"{source.name}: {error}") from None
+        raise type(error)(f"{source.name}: {error}") from None
 
 
 def open_key(key: KeyLike) -> Secret | Estimate:

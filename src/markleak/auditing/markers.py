@@ -11,20 +11,15 @@ import numpy as np
 from markleak.api.decoding import decode
 from markleak.api.embedding import embed_file
 from markleak.arrays import Bits
-from markleak.auditing.hosts import Host
-from markleak.auditing.settings import Settings
+from markleak.auditing.hosts import AuditHost
+from markleak.auditing.settings import AuditSettings
 from markleak.channels import unit_ratio
-from markleak.errors import InputError
 from markleak.media import Source, open_source
 from markleak.secret import Secret
 
 
-class KeyRoundsAway(InputError):
-    """At this DWR the saved file would hold little or none of the key."""
-
-
 @dataclass(frozen=True, eq=False)
-class Marked:
+class MarkedFiles:
     """The saved files and the secret of each, in the order of the hosts."""
 
     files: Sequence[Source]
@@ -34,11 +29,15 @@ class Marked:
 
     @property
     def psnr(self) -> float:
+        """The PSNR of all the files together, in decibels."""
         errors = [10 ** (-(secret.psnr or 0) / 10) for secret in self.secrets]
         return -10 * log10(np.average(errors, weights=self._sizes))
 
     def truth(self, bits: Bits) -> Secret:
-        """What to score against. An embedder may size the key to each host, so it is the mean."""
+        """The secret to score against, with these bits.
+
+        An embedder may size the key to each host, so the key is the mean over the files.
+        """
         first = self.secrets[0]
         if all(np.array_equal(each.key, first.key) for each in self.secrets):
             return replace(first, bits=bits, counts=())
@@ -56,39 +55,37 @@ class Marked:
 
 
 class Marker(Protocol):
-    def mark(self, hosts: Sequence[Host], dwr: float, seed: int, folder: Path) -> Marked:
+    """An embedder with its decoder, as the cases use them."""
+
+    def mark(self, hosts: Sequence[AuditHost], dwr: float, seed: int, folder: Path) -> MarkedFiles:
         """Save each host in `folder`, marked with the key that the seed gives."""
 
-    def read(self, source: Source, secret: Secret, marked: Marked) -> Bits:
+    def read(self, source: Source, secret: Secret, marked: MarkedFiles) -> Bits:
         """The bits that the key holder's decoder reads."""
 
 
 @dataclass(frozen=True)
-class BuiltIn:
-    settings: Settings
+class BuiltInMarker:
+    """markleak's own `embed` and `decode` as a `Marker`."""
 
-    def mark(self, hosts: Sequence[Host], dwr: float, seed: int, folder: Path) -> Marked:
+    settings: AuditSettings
+
+    def mark(self, hosts: Sequence[AuditHost], dwr: float, seed: int, folder: Path) -> MarkedFiles:
         names = ("block", "scheme", "channel", "gain", "defence")
         options = {name: getattr(self.settings, name) for name in names}
         files, secrets = [], []
         for place, host in enumerate(hosts):
             path = saved_path(folder, place, host.source)
             rng = self.settings.file_seed(seed, place)
-            try:
-                secrets.append(
-                    embed_file(host.source, path, force=True, dwr=dwr, rng=rng, **options)
-                )
-            except InputError as error:
-                if "rounds away" not in str(error):
-                    raise
-                raise KeyRoundsAway(str(error)) from None
+            secrets.append(embed_file(host.source, path, force=True, dwr=dwr, rng=rng, **options))
             files.append(open_source(path))
             options = {"key": secrets[0]}
-        return Marked(files, secrets, dwr, seed)
+        return MarkedFiles(files, secrets, dwr, seed)
 
-    def read(self, source: Source, secret: Secret, marked: Marked) -> Bits:
+    def read(self, source: Source, secret: Secret, marked: MarkedFiles) -> Bits:
         return decode(source, secret)
 
 
 def saved_path(folder: Path, place: int, source: Source) -> Path:
+    """Where the marked copy of the host in this place goes, in a lossless format."""
     return folder / f"marked-{place + 1}{source.lossless_suffix}"

@@ -3,22 +3,20 @@
 import platform
 import shlex
 from contextlib import suppress
-from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
 
-from markleak.auditing.attacker import BY_DIRECTION
 from markleak.auditing.distortions import UNDISTORTED
 from markleak.auditing.markers import saved_path
-from markleak.auditing.results import READABLE, Audit, Summary
-from markleak.auditing.rows import Row
-from markleak.auditing.settings import Settings
+from markleak.auditing.results import READABLE, Audit, AuditRow, AuditSummary
+from markleak.auditing.settings import AuditSettings
 from markleak.version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "scikit-image", "pillow", "imagecodecs", "soundfile", "av")
 
 
 def versions() -> dict[str, str]:
+    """The versions of markleak, Python and the libraries that can change a result."""
     found = {"markleak": __version__, "python": platform.python_version()}
     for name in _LIBRARIES:
         with suppress(metadata.PackageNotFoundError):
@@ -27,7 +25,7 @@ def versions() -> dict[str, str]:
 
 
 def overview(audit: Audit) -> dict[str, object]:
-    """Everything but the rows."""
+    """The fields of results.json, but for the finding and the rows."""
     case = worked_case(audit)
     return {
         "format_version": 1,
@@ -39,7 +37,7 @@ def overview(audit: Audit) -> dict[str, object]:
         "hosts": [host.record() for host in audit.hosts],
         "versions": audit.versions,
         "audit_command": audit_command(audit),
-        "worked_case": case and {"commands": case_commands(audit, case), "row": case},
+        "worked_case": case and {"commands": case_commands(audit, case), "row": case.record()},
         "strengths": list(map(_summary, audit.strengths)),
         "distortions": list(map(_summary, audit.distortions)),
         "defences": list(map(_summary, audit.defences)),
@@ -58,22 +56,20 @@ def table(audit: Audit) -> list[dict[str, object]]:
     }
     if audit.outside is not None:
         return [shared | {"scheme": None, "status": "outside", "note": audit.outside}]
-    return [shared | asdict(row) for row in audit.rows]
+    return [shared | row.record() for row in audit.rows]
 
 
-def worked_case(audit: Audit) -> Row | None:
+def worked_case(audit: Audit) -> AuditRow | None:
     """The first key at the focus, where `markleak embed` and `markleak attack` can repeat it."""
     if audit.settings.embedder or any(host.source.path is None for host in audit.hosts):
         return None
     rows = (row for row in audit.rows if (row.experiment, row.status) == ("strength", "measured"))
-    return next((row for row in rows if row.dwr == audit.focus and _is_plain(row)), None)
+    plain = (row for row in rows if row.distortion == UNDISTORTED and not row.guessed_bits)
+    return next((row for row in plain if row.dwr == audit.focus), None)
 
 
-def _is_plain(row: Row) -> bool:
-    return row.distortion == UNDISTORTED and row.note != BY_DIRECTION
-
-
-def case_commands(audit: Audit, row: Row) -> list[str]:
+def case_commands(audit: Audit, row: AuditRow) -> list[str]:
+    """The `embed` and `attack` commands that give one row's figures."""
     settings = audit.settings
     options = ["--dwr", f"{row.dwr:.10g}", *_design(settings)]
     commands, files, truths = [], [], []
@@ -93,12 +89,12 @@ def case_commands(audit: Audit, row: Row) -> list[str]:
 
 
 def audit_command(audit: Audit) -> str | None:
+    """The command that repeats the audit, or None where it took arrays or callables."""
     settings = audit.settings
-    own = {"--embedder": settings.embedder, "--decoder": settings.decoder}
-    functions = [word for flag, name in own.items() if name for word in (flag, name)]
-    if any(h.source.path is None for h in audit.hosts) or not all(
-        ":" in n for n in functions[1::2]
-    ):
+    plugins = {"--embedder": settings.embedder, "--decoder": settings.decoder}
+    functions = [word for flag, name in plugins.items() if name for word in (flag, name)]
+    importable = all(":" in name for name in functions[1::2])
+    if not importable or any(host.source.path is None for host in audit.hosts):
         return None
     design = [*functions, "--block", _block(settings)] if functions else _design(settings)
     hosts = [_argument(host.source.name) for host in sorted(audit.hosts, key=lambda h: h.number)]
@@ -107,7 +103,7 @@ def audit_command(audit: Audit) -> str | None:
     return shlex.join(["markleak", "audit", *hosts, "-o", "again", "--dwr", dwrs, *design, *draws])
 
 
-def _design(settings: Settings) -> list[str]:
+def _design(settings: AuditSettings) -> list[str]:
     words = ["--block", _block(settings), "--scheme", settings.scheme]
     for name in ("channel", "gain", "defence"):
         if (value := getattr(settings, name)) not in ("luma", "mix", "none"):
@@ -115,7 +111,7 @@ def _design(settings: Settings) -> list[str]:
     return words
 
 
-def _block(settings: Settings) -> str:
+def _block(settings: AuditSettings) -> str:
     return "x".join(map(str, settings.block))
 
 
@@ -123,6 +119,6 @@ def _argument(name: str) -> str:
     return f"./{name}" if name.startswith("-") else name
 
 
-def _summary(summary: Summary) -> dict[str, object]:
+def _summary(summary: AuditSummary) -> dict[str, object]:
     setting = {name: getattr(summary, name) for name in ("defence", "dwr", "distortion", "keys")}
     return setting | {"readable": summary.readable, "leak": summary.leak, **summary.measures}

@@ -1,17 +1,21 @@
-"""A finished audit, and the summaries over its keys."""
+"""A finished audit: its rows, their summaries over the keys, and the security level."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
+from math import ceil, inf, log
 from statistics import median
-from typing import Literal
+from typing import Literal, TypeAlias
 
 from markleak.auditing.distortions import UNDISTORTED
-from markleak.auditing.hosts import Host
-from markleak.auditing.rows import ATTACKS, Attack, Row
-from markleak.auditing.security import TARGETS, Basis, crossing
-from markleak.auditing.settings import Settings
-from markleak.types import Defence
+from markleak.auditing.hosts import AuditHost
+from markleak.auditing.settings import AuditSettings
+from markleak.types import Defence, Verdict
+
+Experiment = Literal["strength", "exposure", "defence"]
+AttackerKnowledge = Literal["blind", "known-message", "known-host"]
+
+ATTACKS: tuple[AttackerKnowledge, ...] = ("blind", "known-message", "known-host")
 
 # A code of rate ¼ can still correct this share of wrong bits.
 READABLE = 0.2
@@ -25,16 +29,79 @@ _MEASURES = (
     *("holder_bit_error_rate", "removal_bit_error_rate", "forgery_bit_error_rate"),
 )
 
+TARGETS = (0.9, 0.99)
+
+Curve: TypeAlias = Sequence[tuple[int, float]]
+"""Blocks seen and the key correlation that they gave, for one key, from fewest blocks to most."""
+
+CrossingBasis = Literal["at most", "measured", "extrapolated", "not reached"]
+
+# Below this, an estimate says too little of the key for its growth to be continued.
+_LEAST_TO_EXTRAPOLATE = 0.5
+# The odds must have grown at least as this power of the blocks. The law's own power is 1.
+_LEAST_GROWTH = 0.25
+
+
+@dataclass(frozen=True, kw_only=True)
+class AuditRow:
+    """One measurement, which is one line of results.csv. What was not measured is None.
+
+    Attributes
+    ----------
+    seed
+        Draws the key, as in `markleak embed --seed`.
+    status, note
+        Whether the case could be run, and why not; or any warning that it gave.
+    n_blocks, n_blocks_asked
+        How many blocks the attack saw, and the round number that this stands for in a curve.
+    holder_bit_error_rate
+        Of the key holder's decoder, on the same files that were attacked.
+    removal_bit_error_rate
+        Of that decoder, after the attacker subtracted the estimate.
+    forgery_bit_error_rate
+        Of that decoder, for a new message that the attacker wrote on another host.
+    guessed_bits
+        Whether the attack was given guessed bits, so that `markleak attack` cannot repeat it.
+    """
+
+    experiment: Experiment
+    defence: Defence
+    dwr: float
+    seed: int
+    distortion: str
+    attack: AttackerKnowledge | None
+    status: Literal["measured", "rounds away", "refused"] = "measured"
+    n_blocks: int | None = None
+    n_blocks_asked: int | None = None
+    dwr_reached: float | None = None
+    psnr: float | None = None
+    ssim: float | None = None
+    verdict: Verdict | None = None
+    key_error: float | None = None
+    key_correlation: float | None = None
+    bit_error_rate: float | None = None
+    holder_bit_error_rate: float | None = None
+    removal_bit_error_rate: float | None = None
+    forgery_bit_error_rate: float | None = None
+    note: str = ""
+    guessed_bits: bool = False
+
+    def record(self) -> dict[str, object]:
+        """The columns of results.csv."""
+        return {name: value for name, value in asdict(self).items() if name != "guessed_bits"}
+
 
 @dataclass(frozen=True)
-class Spread:
+class MedianRange:
+    """The median of a measure over the keys, with its least and greatest value."""
+
     median: float
     low: float
     high: float
 
 
 @dataclass(frozen=True)
-class Summary:
+class AuditSummary:
     """One setting, over the keys that could be measured. Correlations count without their sign.
 
     `best_correlation` is the highest that any blind attack reached. For undistorted files that
@@ -45,7 +112,7 @@ class Summary:
     dwr: float
     distortion: str
     keys: int
-    measures: Mapping[str, Spread]
+    measures: Mapping[str, MedianRange]
     best_correlation: float
 
     @property
@@ -53,11 +120,12 @@ class Summary:
         return self.reads("holder_bit_error_rate")
 
     def reads(self, measure: str) -> bool:
+        """Whether this bit error rate was measured, and leaves the message readable."""
         return measure in self.measures and self.measures[measure].median <= READABLE
 
     @property
     def leak(self) -> Leak | None:
-        """It leaks if it does for a typical key, and partly if it does at all for any."""
+        """ "leaks" if a typical key leaks, and "partly" if any key does at all."""
         correlation = self.measures.get("key_correlation")
         if correlation is None:
             return None
@@ -68,15 +136,15 @@ class Summary:
 
 @dataclass(frozen=True)
 class SecurityLevel:
-    """The blocks that give a key correlation: for the median key, and the least and most for any.
+    """The blocks needed for a key correlation: for the median key, and the range over the keys.
 
     Where the target was not reached, and the curve could not be continued, the number is infinite.
     """
 
-    attack: Attack
+    attack: AttackerKnowledge
     dwr: float
     correlation: float
-    basis: Basis
+    basis: CrossingBasis
     blocks: float
     fewest: float
     most: float
@@ -86,7 +154,8 @@ class SecurityLevel:
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Audit:
-    """
+    """The results of `markleak.audit`.
+
     Attributes
     ----------
     rows
@@ -97,10 +166,10 @@ class Audit:
         Why the user's embedder could not be judged, or None if it could.
     """
 
-    settings: Settings
-    hosts: Sequence[Host]
+    settings: AuditSettings
+    hosts: Sequence[AuditHost]
     versions: Mapping[str, str]
-    rows: Sequence[Row] = ()
+    rows: Sequence[AuditRow] = ()
     focus: float | None = None
     outside: str | None = None
 
@@ -119,16 +188,19 @@ class Audit:
         return next((leak for leak in best_first if leak in leaks), "unreadable")
 
     @cached_property
-    def strengths(self) -> list[Summary]:
+    def strengths(self) -> list[AuditSummary]:
+        """A summary for each DWR."""
         return [self.summary(dwr) for dwr in self.settings.dwrs] if self.rows else []
 
     @cached_property
-    def distortions(self) -> list[Summary]:
+    def distortions(self) -> list[AuditSummary]:
+        """A summary for each distortion, at the focus."""
         names = dict.fromkeys(row.distortion for row in self.rows)
         return [] if self.focus is None else [self.summary(self.focus, name) for name in names]
 
     @cached_property
-    def defences(self) -> list[Summary]:
+    def defences(self) -> list[AuditSummary]:
+        """A summary for each defence, at the focus."""
         names = dict.fromkeys(row.defence for row in self.rows)
         return [] if self.focus is None else [self.summary(self.focus, defence=n) for n in names]
 
@@ -148,7 +220,8 @@ class Audit:
 
     def summary(
         self, dwr: float, distortion: str = UNDISTORTED, defence: Defence | None = None
-    ) -> Summary:
+    ) -> AuditSummary:
+        """Summarise one setting over the keys. The default defence is the audited one."""
         setting = (defence or self.settings.defence, dwr, distortion)
         rows = [
             row
@@ -162,21 +235,23 @@ class Audit:
             if (row.defence, row.dwr, row.attack) == (*setting[:2], "blind")
             if distortion in (row.distortion, UNDISTORTED)
         ]
-        return Summary(*setting, len(rows), spreads(rows), max(reached, default=0))
+        return AuditSummary(*setting, len(rows), median_ranges(rows), max(reached, default=0))
 
-    def levels(self, attack: Attack, dwr: float) -> list[SecurityLevel]:
-        """One for each target correlation, or none where this attack was not run."""
+    def levels(self, attack: AttackerKnowledge, dwr: float) -> list[SecurityLevel]:
+        """The security level for each target correlation, or none if this attack was not run."""
         return [each for each in self.security_levels if (each.attack, each.dwr) == (attack, dwr)]
 
-    def exposure(self, attack: Attack, dwr: float) -> list[Row]:
-        """The attacks on more and more of the undistorted files."""
+    def exposure(self, attack: AttackerKnowledge, dwr: float) -> list[AuditRow]:
+        """The rows of one attack on the undistorted files, by the number of blocks observed."""
         setting = (attack, dwr, self.settings.defence, UNDISTORTED, "measured")
         rows = [
             r for r in self.rows if (r.attack, r.dwr, r.defence, r.distortion, r.status) == setting
         ]
         return sorted(rows, key=lambda row: row.n_blocks or 0)
 
-    def _security_level(self, attack: Attack, dwr: float, target: float) -> SecurityLevel:
+    def _security_level(
+        self, attack: AttackerKnowledge, dwr: float, target: float
+    ) -> SecurityLevel:
         curves: dict[int, dict[int, float]] = {}
         for row in self.exposure(attack, dwr):
             curves.setdefault(row.seed, {})[row.n_blocks or 0] = abs(row.key_correlation or 0)
@@ -199,12 +274,58 @@ class Audit:
         )
 
 
-def spreads(rows: Sequence[Row]) -> dict[str, Spread]:
+def median_ranges(rows: Sequence[AuditRow]) -> dict[str, MedianRange]:
+    """Each measure that any of the rows has, by its name."""
     found = {}
     for name in _MEASURES:
         values = [value for row in rows if (value := getattr(row, name)) is not None]
         if name == "key_correlation":
             values = list(map(abs, values))
         if values:
-            found[name] = Spread(median(values), min(values), max(values))
+            found[name] = MedianRange(median(values), min(values), max(values))
     return found
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """Where a curve passes a target. "at most" means that its first point was past it already."""
+
+    blocks: float
+    basis: CrossingBasis
+
+
+def crossing(curve: Curve, target: float) -> Crossing:
+    """The number of blocks from which the correlation stays at or above the target.
+
+    The error of an average of n blocks has a variance that falls as 1/n, so the odds ρ²/(1 − ρ²)
+    grow in proportion to n. Between measured points their logarithm is interpolated. Beyond the
+    last, the curve's own final slope is followed, but never one steeper than that law's.
+    """
+    short = [index for index, (_, correlation) in enumerate(curve) if correlation < target]
+    if curve and not short:
+        return Crossing(curve[0][0], "at most")
+    if curve and short[-1] < len(curve) - 1:
+        (few, low), (many, high) = curve[short[-1] : short[-1] + 2]
+        if low < _LEAST_TO_EXTRAPOLATE:
+            return Crossing(many, "measured")
+        share = log(_odds(target) / _odds(low)) / log(_odds(high) / _odds(low))
+        return Crossing(ceil(few * (many / few) ** share), "measured")
+    if (power := _final_power(curve)) >= _LEAST_GROWTH:
+        blocks, correlation = curve[-1]
+        more = (_odds(target) / _odds(correlation)) ** (1 / min(power, 1))
+        return Crossing(ceil(blocks * more), "extrapolated")
+    return Crossing(inf, "not reached")
+
+
+def _final_power(curve: Curve) -> float:
+    """The power of the blocks at which the odds grew over the last three points."""
+    if len(curve) < 2 or curve[-1][1] < _LEAST_TO_EXTRAPOLATE:
+        return 0.0
+    (few, low), (many, high) = curve[-3:][0], curve[-1]
+    return log(_odds(high) / _odds(low)) / log(many / few) if low else 1.0
+
+
+def _odds(correlation: float) -> float:
+    # An exact key would have infinite odds, and pull every crossing to the point before it.
+    square = min(correlation, 0.999) ** 2
+    return square / (1 - square)

@@ -15,8 +15,8 @@ MOST_DWRS = 200
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
-    """With the hosts, all that decides an audit's results.
+class AuditSettings:
+    """The options that, with the hosts, decide an audit's results.
 
     Attributes
     ----------

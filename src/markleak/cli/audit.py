@@ -19,7 +19,7 @@ from markleak.errors import InputError
 from markleak.types import DEFENCES, GAINS, SCHEMES
 
 if TYPE_CHECKING:
-    from markleak.auditing import Audit
+    from markleak.auditing.results import Audit
 
 
 def _usable_dwrs(_context: click.Context, _option: click.Parameter, value: str) -> str:
@@ -96,13 +96,14 @@ def command(
     interruption, the same command goes on from the cases that were done.
     """
     _check_call(options, scheduler)
-    from markleak.auditing.job import FILES, audit, summary
+    from markleak.api.audit import FILES, audit
+    from markleak.report.audit_page import audit_json
 
     with terminal.progress() as progress:
         result = audit(hosts, output, rng=seed, client=scheduler, progress=progress, **options)
     files = {role: output / name for role, name in FILES.items()}
     if as_json:
-        terminal.print_json(summary(result) | {"outputs": files})
+        terminal.print_json(audit_json(result) | {"outputs": files})
         return
     _show(result)
     terminal.heading("Saved")

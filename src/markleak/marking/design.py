@@ -10,7 +10,7 @@ import numpy as np
 
 from markleak.arrays import Bits, Floats
 from markleak.channels import unit_ratio
-from markleak.errors import InputError, MarkleakWarning
+from markleak.errors import InputError, KeyRoundsAway, MarkleakWarning
 from markleak.grid import Shape
 from markleak.marking import messages
 from markleak.marking.defences import defend
@@ -154,7 +154,7 @@ def _refuse_if_lost(key: Floats, host: Survey, *, reused: bool) -> None:
     if not reused:
         # At a deviation of half a unit, a third of the key's samples survive.
         remedy = f"use a DWR of {floor(10 * log10(host.variance / 0.25))} dB or less"
-    raise InputError(
+    raise KeyRoundsAway(
         f"the key rounds away: its deviation is {key.std():.2g}, and these samples are whole "
         f"numbers. To keep it, {remedy}, or a host with more bits or in floating point"
     )

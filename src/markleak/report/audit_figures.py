@@ -9,9 +9,16 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from markleak.arrays import Floats
-from markleak.auditing.results import LEAKED, READABLE, Audit, Spread, Summary, spreads
-from markleak.auditing.rows import ATTACKS
-from markleak.auditing.security import TARGETS
+from markleak.auditing.results import (
+    ATTACKS,
+    LEAKED,
+    READABLE,
+    TARGETS,
+    Audit,
+    AuditSummary,
+    MedianRange,
+    median_ranges,
+)
 from markleak.report import audit_names as names
 from markleak.report.page import legend_above
 from markleak.report.style import BLUE, GREEN, GREY, PURPLE, RULE, VERMILION
@@ -55,7 +62,7 @@ def draw_exposure(axes: Axes, audit: Audit, dwr: float) -> None:
     for attack, look in zip(ATTACKS, (_ATTACKER, *_OTHERS), strict=True):
         rows = sorted(audit.exposure(attack, dwr), key=lambda row: row.n_blocks_asked or 0)
         sizes = groupby(rows, lambda row: float(row.n_blocks_asked or 0))
-        points = {size: spreads(list(group)).get("key_error") for size, group in sizes}
+        points = {size: median_ranges(list(group)).get("key_error") for size, group in sizes}
         _curve(axes, points, names.ATTACK_NAMES[attack], look)
     axes.set(xscale="log", xlabel="Blocks seen")
     _key_error_axis(axes)
@@ -123,12 +130,12 @@ def draw_defence_robustness(axes: Axes, audit: Audit, dwr: float) -> None:
     legend_above(axes, 3)
 
 
-def _by_dwr(audit: Audit, measure: str) -> dict[float, Spread | None]:
+def _by_dwr(audit: Audit, measure: str) -> dict[float, MedianRange | None]:
     return {each.dwr: each.measures.get(measure) for each in audit.strengths}
 
 
 def _curve(
-    axes: Axes, points: Mapping[float, Spread | None], label: str, look: tuple[str, str]
+    axes: Axes, points: Mapping[float, MedianRange | None], label: str, look: tuple[str, str]
 ) -> None:
     found = {place: spread for place, spread in points.items() if spread is not None}
     if not found:
@@ -147,7 +154,7 @@ def _curve(
 
 def _dots(
     axes: Axes,
-    summaries: Sequence[Summary],
+    summaries: Sequence[AuditSummary],
     measure: str,
     label: str,
     look: tuple[str, str],
@@ -163,7 +170,7 @@ def _dots(
         axes.vlines(places, median - reach[0], median + reach[1], color=look[0], linewidth=1)
 
 
-def _with_reach(found: Sequence[Spread]) -> tuple[Floats, Floats]:
+def _with_reach(found: Sequence[MedianRange]) -> tuple[Floats, Floats]:
     """The medians, and how far the ranges reach below and above them."""
     median, low, high = np.array([(each.median, each.low, each.high) for each in found]).T
     return median, np.array([median - low, high - median])

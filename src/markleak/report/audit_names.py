@@ -2,13 +2,12 @@
 
 from math import isfinite
 
-from markleak.auditing.results import Audit, Leak, SecurityLevel
-from markleak.auditing.rows import Attack
+from markleak.auditing.results import AttackerKnowledge, Audit, Leak, SecurityLevel
 from markleak.report.page import Tone
 from markleak.report.text import counted, percent, rounded
 from markleak.types import Defence
 
-ATTACK_NAMES: dict[Attack, str] = {
+ATTACK_NAMES: dict[AttackerKnowledge, str] = {
     "blind": "Blind",
     "known-message": "Known message",
     "known-host": "Known host",

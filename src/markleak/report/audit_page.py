@@ -12,6 +12,7 @@ from markleak.report import audit_tables as tables
 from markleak.report import audit_words as words
 from markleak.report.audit_names import decibels, defence_name
 from markleak.report.page import Panel, panel, render_page
+from markleak.report.tables import csv_text, json_text
 from markleak.report.text import counted, listed, percent
 
 
@@ -153,3 +154,20 @@ def _details(audit: Audit) -> Iterator[tuple[str, str]]:
         yield "DWRs", listed([f"{dwr:g}" for dwr in settings.dwrs], 20)
         yield "Keys", f"{settings.keys}, from seed {settings.seed} on"
     yield "Versions", ", ".join(f"{name} {version}" for name, version in audit.versions.items())
+
+
+def audit_files(audit: Audit) -> dict[str, bytes]:
+    """The contents of the "report", "csv" and "json" files."""
+    rows = [row.record() for row in audit.rows]
+    return {
+        "report": audit_page(audit),
+        "csv": csv_text(record.table(audit)).encode(),
+        "json": json_text(audit_json(audit) | {"rows": rows}).encode(),
+    }
+
+
+def audit_json(audit: Audit) -> dict[str, object]:
+    """What results.json holds, but for the rows."""
+    finding = words.audit_finding(audit)
+    sentences = " ".join([f"{finding.headline}.", *finding.sentences])
+    return {"finding": sentences.replace("\N{NO-BREAK SPACE}", " ")} | record.overview(audit)

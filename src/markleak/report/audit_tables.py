@@ -4,8 +4,7 @@ from collections.abc import Callable
 from math import isfinite
 from typing import TypeAlias
 
-from markleak.auditing.results import Audit, SecurityLevel, Summary
-from markleak.auditing.rows import ATTACKS
+from markleak.auditing.results import ATTACKS, Audit, AuditSummary, SecurityLevel
 from markleak.report import audit_names as names
 from markleak.report.page import Cell
 from markleak.report.text import percent, rounded
@@ -78,19 +77,19 @@ def defence_table(audit: Audit) -> Table:
     ]
 
 
-def _leak(summary: Summary, otherwise: str) -> Cell:
+def _leak(summary: AuditSummary, otherwise: str) -> Cell:
     if summary.leak is None:
         return Cell(otherwise)
     return Cell(names.LEAK_NAMES[summary.leak], tone=names.LEAK_TONES[summary.leak])
 
 
-def _holder(summary: Summary) -> Cell:
+def _holder(summary: AuditSummary) -> Cell:
     lost = summary.keys and not summary.readable
     return _spread(summary, "holder_bit_error_rate", unit=", unreadable" if lost else "")
 
 
 def _spread(
-    summary: Summary, measure: str, form: Callable[[float], str] = percent, unit: str = ""
+    summary: AuditSummary, measure: str, form: Callable[[float], str] = percent, unit: str = ""
 ) -> Cell:
     spread = summary.measures.get(measure)
     if spread is None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from markleak.auditing.distortions import UNDISTORTED
-from markleak.auditing.results import READABLE, Audit, Leak, SecurityLevel, Summary
+from markleak.auditing.results import READABLE, Audit, AuditSummary, Leak, SecurityLevel
 from markleak.report.audit_names import (
     LEAK_TONES,
     blocks_needed,
@@ -150,7 +150,7 @@ def defence_answer(audit: Audit) -> str:
     """What would help?"""
     others = [each for each in audit.defences if each.defence != audit.settings.defence]
 
-    def named(summaries: Sequence[Summary]) -> str:
+    def named(summaries: Sequence[AuditSummary]) -> str:
         names = [defence_name(audit, each.defence) for each in summaries]
         return listed([name.replace("no defence", "the plain mark") for name in names])
 
@@ -190,11 +190,11 @@ def _aside(audit: Audit, level: SecurityLevel) -> str:
     return f" ({', '.join(filter(None, notes))})" if any(notes) else ""
 
 
-def _leaking(summaries: Sequence[Summary], leak: Leak) -> list[Summary]:
+def _leaking(summaries: Sequence[AuditSummary], leak: Leak) -> list[AuditSummary]:
     return [each for each in summaries if each.leak == leak]
 
 
-def _strengths(audit: Audit, summaries: Sequence[Summary]) -> str:
+def _strengths(audit: Audit, summaries: Sequence[AuditSummary]) -> str:
     *first, last = (each.dwr for each in summaries)
     if len(first) > 1:
         tried = sum(first[0] <= dwr <= last for dwr in audit.settings.dwrs)

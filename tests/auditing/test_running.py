@@ -7,7 +7,7 @@ from PIL import Image
 from scipy.signal import lfilter
 
 import markleak
-from markleak.auditing import job, workers
+from markleak.auditing import running
 
 QUICK = {"dwr": 20, "keys": 1, "workers": 1}
 
@@ -42,9 +42,9 @@ def first_progress(host, folder, **options):
 
 
 def test_an_interrupted_audit_goes_on_with_the_seed_it_drew(tiny, in_one_go, tmp_path, monkeypatch):
-    seeds, ran, run_case = iter([3, 99]), [], workers.run_case
-    monkeypatch.setattr(job.secrets, "randbits", lambda _: next(seeds))
-    monkeypatch.setattr(workers, "run_case", lambda *each: ran.append(each[1]) or run_case(*each))
+    seeds, ran, run_case = iter([3, 99]), [], running.run_case
+    monkeypatch.setattr("secrets.randbits", lambda _: next(seeds))
+    monkeypatch.setattr(running, "run_case", lambda *each: ran.append(each[1]) or run_case(*each))
     interrupt(tiny, tmp_path)
     (journal,) = tmp_path.iterdir()
     journal.write_bytes(journal.read_bytes() + b'\n{"seed": 3, "case": "cut sh')
@@ -79,8 +79,8 @@ def test_a_folder_of_mixed_pictures_shares_one_key(small, tmp_path):
 
 
 def test_a_recording_gets_its_security_level_in_seconds(tmp_path):
-    sound = lfilter([1], [1, -0.8], np.random.default_rng(0).normal(0, 0.02, 8000))
-    soundfile.write(tmp_path / "sound.wav", sound, 8000)
+    audio = lfilter([1], [1, -0.8], np.random.default_rng(0).normal(0, 0.02, 8000))
+    soundfile.write(tmp_path / "sound.wav", audio, 8000)
     result = markleak.audit(tmp_path / "sound.wav", block=64, rng=0, **QUICK | {"dwr": 5})
     level = result.levels("blind", 5)[0]
     assert result.outcome == "leaks"
@@ -92,3 +92,10 @@ def test_a_host_too_small_to_attack_is_refused_by_its_own_name(small, tmp_path):
     Image.fromarray(small[:8, 64:80]).save(tmp_path / "stamp.png")
     with pytest.raises(markleak.InputError, match=r"stamp\.png"):
         markleak.audit(tmp_path / "stamp.png", **QUICK)
+
+
+def test_only_the_type_of_an_error_says_that_a_key_rounds_away(small, tmp_path):
+    Image.fromarray(small[:48, :48]).save(path := tmp_path / "rounds away.png")
+    assert markleak.audit(path, **QUICK | {"dwr": 70}).outcome == "rounds away"
+    with pytest.raises(markleak.InputError, match=r"rounds away\.png"):
+        markleak.audit(path, gain="rms", **QUICK)

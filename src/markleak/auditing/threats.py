@@ -10,8 +10,8 @@ import numpy as np
 from markleak.api.holding import as_secret
 from markleak.api.removal import remove_file
 from markleak.auditing.distortions import Distortion
-from markleak.auditing.hosts import Host
-from markleak.auditing.markers import Marked, Marker
+from markleak.auditing.hosts import AuditHost
+from markleak.auditing.markers import MarkedFiles, Marker
 from markleak.errors import MarkleakWarning
 from markleak.estimate import Estimate
 from markleak.grid import Grid
@@ -19,12 +19,13 @@ from markleak.marking.embedder import Embedder
 from markleak.marking.survey import survey
 from markleak.media import Frame, Source, open_source
 from markleak.media.strips import count_blocks, strips
+from markleak.modulation import Modulation
 
 _SSIM_GRID = Grid.at_origin((8, 8))
 
 
-def similarity(hosts: Sequence[Host], marked: Marked) -> float | None:
-    """The mean SSIM of the luma, a strip of rows at a time. Sound has none."""
+def similarity(hosts: Sequence[AuditHost], marked: MarkedFiles) -> float | None:
+    """The mean SSIM of the luma, a strip of rows at a time. Audio has none."""
     from skimage.metrics import structural_similarity
 
     values, weights = [], []
@@ -40,7 +41,7 @@ def similarity(hosts: Sequence[Host], marked: Marked) -> float | None:
     return float(np.average(values, weights=weights)) if values else None
 
 
-def holder_errors(marker: Marker, marked: Marked, files: Sequence[Source]) -> float:
+def holder_errors(marker: Marker, marked: MarkedFiles, files: Sequence[Source]) -> float:
     """The key holder's bit error rate on these versions of the marked files."""
     wrong = [
         marker.read(file, secret, marked) != secret.bits
@@ -50,24 +51,28 @@ def holder_errors(marker: Marker, marked: Marked, files: Sequence[Source]) -> fl
 
 
 def errors_after_removal(
-    marker: Marker, marked: Marked, files: Sequence[Source], estimate: Estimate, folder: Path
+    marker: Marker, marked: MarkedFiles, files: Sequence[Source], estimate: Estimate, folder: Path
 ) -> float:
+    """The key holder's bit error rate once the attacker has subtracted the estimate."""
     if estimate.verdict == "none":
         return holder_errors(marker, marked, files)
     restored = []
     for place, file in enumerate(files):
         path = folder / f"restored-{place + 1}{file.lossless_suffix}"
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", MarkleakWarning)
+        with warnings.catch_warnings(action="ignore", category=MarkleakWarning):
             remove_file(file, path, estimate, force=True)
         restored.append(open_source(path))
     return holder_errors(marker, marked, restored)
 
 
 def errors_of_forgery(
-    marker: Marker, marked: Marked, host: Host, estimate: Estimate, distortion: Distortion | None
+    marker: Marker,
+    marked: MarkedFiles,
+    host: AuditHost,
+    estimate: Estimate,
+    distortion: Distortion | None,
 ) -> float:
-    """How much of a new message the key holder misreads, when the attacker wrote it.
+    """The key holder's bit error rate on a new message that the attacker wrote.
 
     It is written on the unmarked host turned half round, or played backwards, so that no block is
     one that the attack saw. It then suffers the same distortion as the genuine mark did.
@@ -77,7 +82,8 @@ def errors_of_forgery(
     frame = _turned(host.first_scene())
     random = np.random.default_rng([marked.seed, *b"forgery"])
     bits = random.integers(0, 2, count_blocks(frame, grid, secret.channel), dtype=np.uint8)
-    if secret.scheme == "constant":
+    modulation = Modulation(secret.scheme)
+    if not modulation.switches:
         bits[:] = 1
     frames = iter([frame])
     if estimate.verdict != "none":
@@ -89,11 +95,11 @@ def errors_of_forgery(
         frames = Embedder(stolen, survey([frame], grid, stolen.channel, "none"), 1).mark(frames)
     if distortion is not None:
         frames = distortion.apply(frames, host.source, marked.seed)
-    forged = _Forged(name="the forgery", path=None, medium=host.source.medium, frame=next(frames))
+    forged = _Forgery(name="the forgery", path=None, medium=host.source.medium, frame=next(frames))
     read = marker.read(forged, replace(secret, bits=bits, counts=()), marked)
     errors = float(np.mean(read != bits))
     # Here the estimate cannot tell 1 from 0, so a forger tries the message both ways.
-    either_way = estimate.verdict != "none" and secret.scheme in ("antipodal", "two-pattern")
+    either_way = estimate.verdict != "none" and modulation.symmetric
     return min(errors, 1 - errors) if either_way else errors
 
 
@@ -103,7 +109,7 @@ def _turned(frame: Frame) -> Frame:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Forged(Source):
+class _Forgery(Source):
     frame: Frame
 
     def frames(self) -> Iterator[Frame]:

@@ -7,10 +7,9 @@ import pytest
 
 import markleak
 from markleak.auditing.hosts import examine_hosts
-from markleak.auditing.own_functions import own_function
-from markleak.auditing.own_marker import OwnMarker
-from markleak.auditing.own_probe import probe
-from markleak.auditing.settings import Settings
+from markleak.auditing.plugin_marker import PluginMarker, inspect_plugin
+from markleak.auditing.plugins import load_plugin
+from markleak.auditing.settings import AuditSettings
 from markleak.grid import Grid
 from markleak.media import open_sources
 from markleak.types import silent
@@ -48,8 +47,8 @@ def fresh_noise(host, bits, dwr, seed):
     return host + np.random.default_rng(seed).normal(0, 3, host.shape)
 
 
-def probed(embedder, host):
-    settings = Settings(
+def inspected(embedder, host):
+    settings = AuditSettings(
         dwrs=(20,),
         keys=1,
         seed=0,
@@ -60,8 +59,8 @@ def probed(embedder, host):
         defence="none",
     )
     (examined,) = examine_hosts(open_sources(host), (8, 8), "luma", silent)
-    with own_function("embedder", embedder) as function:
-        return probe(OwnMarker(settings, function, None), examined)
+    with load_plugin("embedder", embedder) as function:
+        return inspect_plugin(PluginMarker(settings, function, None), examined)
 
 
 def test_the_worked_example_is_audited_with_its_own_decoder(run, small_file, tmp_path):
@@ -86,7 +85,7 @@ def test_the_worked_example_takes_colour_and_odd_sizes(small):
     bits = np.arange(7 * 9) % 2
     marked = example["embed"](host, bits, 10, 5)
     assert np.mean(example["decode"](marked, 10, 5).ravel() == bits) > 0.95
-    assert probed(example["embed"], host).outside is None
+    assert inspected(example["embed"], host).outside is None
 
 
 @pytest.mark.parametrize(
@@ -99,7 +98,7 @@ def test_the_worked_example_takes_colour_and_odd_sizes(small):
     ],
 )
 def test_additive_marks_are_recognised_even_where_they_cancel_the_host(small, amount, scheme):
-    found = probed(along_key(amount), small)
+    found = inspected(along_key(amount), small)
     assert (found.outside, found.marker.settings.scheme) == (None, scheme)
 
 
@@ -132,7 +131,7 @@ def raising(host, bits, dwr, seed):
 @pytest.mark.parametrize(
     ("embedder", "cause"),
     [
-        (raising, r"raising raised KeyError: 'missing' \(test_own_embedders.py, line \d+\)"),
+        (raising, r"raising raised KeyError: 'missing' \(test_plugins.py, line \d+\)"),
         (lambda host, *_: host[:-1], r"shape \(127, 128\) for a host of shape \(128, 128\)"),
         (lambda host, *_: None, "returned a NoneType"),
         (lambda host, *_: (host, host), "returned a tuple"),
@@ -154,7 +153,7 @@ def test_a_faulty_decoder_gets_a_clear_message(small):
 
 def test_a_file_is_not_mistaken_for_a_loaded_module_of_its_name(tmp_path):
     (tmp_path / "json.py").write_text("def dumps(host, bits, dwr, seed):\n    return host + 1\n")
-    with own_function("embedder", f"{tmp_path / 'json.py'}:dumps") as function:
+    with load_plugin("embedder", f"{tmp_path / 'json.py'}:dumps") as function:
         assert function(np.zeros(1), None, 0, 0) == 1
 
 

@@ -25,7 +25,9 @@ _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "p
 
 
 @dataclass(frozen=True)
-class OwnFunction:
+class PluginFunction:
+    """A user's embedder or decoder. A call returns finite numbers, or raises `InputError`."""
+
     role: str
     name: str
     function: Callable[..., Any]
@@ -50,6 +52,7 @@ class OwnFunction:
         return array
 
     def fault(self, cause: str) -> InputError:
+        """An error that names the function, and then the cause."""
         return InputError(f"the {self.role} {self.name} {cause}")
 
     @property
@@ -66,8 +69,13 @@ class OwnFunction:
 
 
 @contextmanager
-def own_function(role: str, given: str | Callable[..., Any] | None) -> Iterator[OwnFunction | None]:
-    """A callable, `module:function` or `file.py:function`, whose folder stays importable."""
+def load_plugin(
+    role: str, given: str | Callable[..., Any] | None
+) -> Iterator[PluginFunction | None]:
+    """Find and check a callable, `module:function` or `file.py:function`.
+
+    Its folder stays importable until the `with` block ends.
+    """
     if not isinstance(given, str):
         yield None if given is None else _checked(role, _name_of(given), given)
         return
@@ -107,14 +115,14 @@ def _found(role: str, name: str, attribute: str) -> object:
 
 def _from_file(path: Path) -> ModuleType:
     """Run the file under a name of its own, so that no loaded module can be taken for it."""
-    module = ModuleType(f"markleak_own_{next(_FILE_NUMBERS)}")
+    module = ModuleType(f"markleak_plugin_{next(_FILE_NUMBERS)}")
     module.__file__ = str(path.absolute())
     sys.modules[module.__name__] = module
     exec(compile(path.read_bytes(), module.__file__, "exec"), vars(module))
     return module
 
 
-def _checked(role: str, name: str, function: object) -> OwnFunction:
+def _checked(role: str, name: str, function: object) -> PluginFunction:
     wanted = _SIGNATURES[role]
     remedy = f"give a function of ({', '.join(wanted)})"
     if not callable(function):
@@ -124,7 +132,7 @@ def _checked(role: str, name: str, function: object) -> OwnFunction:
             inspect.signature(function).bind(*wanted)
     except TypeError as error:
         raise InputError(f"the {role} {name} has other arguments ({error}): {remedy}") from None
-    return OwnFunction(role, name, function)
+    return PluginFunction(role, name, function)
 
 
 def _unwrapped(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -137,7 +145,7 @@ def _name_of(function: Callable[..., Any]) -> str:
 
 
 def _described(error: BaseException) -> str:
-    """An exception, with the innermost line that is the user's own."""
+    """Describe an exception, with the innermost line that is the user's own."""
     place = ""
     for frame, line in traceback.walk_tb(error.__traceback__):
         # Code that was sent to a worker loses its file's name, but its globals keep that.

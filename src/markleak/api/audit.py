@@ -1,29 +1,20 @@
-"""An audit from its arguments to its files."""
+"""`markleak.audit`: check the arguments, run the audit, and write its files."""
 
 import os
 import secrets
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from dataclasses import replace
 from math import prod
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from markleak.arrays import Seed
-from markleak.auditing import plan, record
-from markleak.auditing.distortions import distortions_for
 from markleak.auditing.hosts import examine_hosts
-from markleak.auditing.journal import Journal
-from markleak.auditing.markers import BuiltIn
-from markleak.auditing.own_functions import own_function
-from markleak.auditing.own_marker import OwnMarker
-from markleak.auditing.own_probe import probe
+from markleak.auditing.plugins import load_plugin
 from markleak.auditing.results import Audit
-from markleak.auditing.rows import Row
-from markleak.auditing.settings import USUAL_DWRS, Settings, parse_dwrs
-from markleak.auditing.workers import Runner, on_cluster, on_this_machine
+from markleak.auditing.running import run_audit
+from markleak.auditing.settings import USUAL_DWRS, AuditSettings, parse_dwrs
 from markleak.errors import InputError, require_count
 from markleak.grid import ShapeLike, parse_shape
 from markleak.limits import check_block
@@ -98,8 +89,8 @@ def audit(
         )
 
     with ExitStack() as stack:
-        own_embedder = stack.enter_context(own_function("embedder", embedder))
-        own_decoder = stack.enter_context(own_function("decoder", decoder))
+        plugin_embedder = stack.enter_context(load_plugin("embedder", embedder))
+        plugin_decoder = stack.enter_context(load_plugin("decoder", decoder))
         folder = None
         if output is not None:
             folder = stack.enter_context(
@@ -108,7 +99,7 @@ def audit(
         channel = ("mix" if audio else "luma") if channel is None else str(channel)
         examined = examine_hosts(sources, shape, channel, progress)
         large = sum(host.n_blocks for host in examined) * prod(shape) > _LARGE
-        settings = Settings(
+        settings = AuditSettings(
             dwrs=dwrs,
             keys=(3 if large else 5) if keys is None else require_count("keys", keys),
             seed=_seed(rng),
@@ -117,34 +108,26 @@ def audit(
             channel=channel,
             gain=gain or "none",
             defence=defence or "none",
-            embedder=own_embedder.name if own_embedder else None,
-            decoder=own_decoder.name if own_decoder else None,
+            embedder=plugin_embedder.name if plugin_embedder else None,
+            decoder=plugin_decoder.name if plugin_decoder else None,
         )
-        tried = own_embedder and probe(OwnMarker(settings, own_embedder, own_decoder), examined[0])
-        settings = tried.marker.settings if tried else settings
-        versions = record.versions()
-        identity = (
-            replace(settings, seed=-1) if rng is None else settings,
-            [(host.digest, host.source.rate) for host in examined],
-            tried and tried.digest,
-            versions,
-        )
-        journal = Journal(folder, identity, settings.seed)
-        settings = replace(settings, seed=journal.seed)
-        result = Audit(settings=settings, hosts=examined, versions=versions)
-        if tried and tried.outside:
-            result = replace(result, outside=tried.outside)
-        else:
-            marker = tried.marker if tried else BuiltIn(settings)
-            study = plan.Study(settings, examined, marker, distortions_for(sources))
-            place = on_this_machine(study, workers) if client is None else on_cluster(study, client)
-            with place as run:
-                rows, focus = _measure(study, run, journal, progress)
-            result = replace(result, rows=rows, focus=focus)
-        if folder is not None:
-            progress("Writing the report", 0, None)
-            _write(result, folder, force)
-        journal.discard()
+        with run_audit(
+            settings,
+            examined,
+            embedder=plugin_embedder,
+            decoder=plugin_decoder,
+            folder=folder,
+            seed_given=rng is not None,
+            workers=workers,
+            client=client,
+            progress=progress,
+        ) as result:
+            if folder is not None:
+                from markleak.report.audit_page import audit_files
+
+                progress("Writing the report", 0, None)
+                contents = {FILES[role]: content for role, content in audit_files(result).items()}
+                write_together(folder, contents, force)
     return result
 
 
@@ -155,46 +138,3 @@ def _seed(rng: Seed) -> int:
     if isinstance(rng, np.random.Generator | np.random.SeedSequence):
         return int(np.random.default_rng(rng).integers(2**32))
     return require_count("the seed", rng, least=0)
-
-
-def _measure(
-    study: plan.Study, run: Runner, journal: Journal, progress: Progress
-) -> tuple[Sequence[Row], float | None]:
-    cases = plan.sweep(study)
-    total = len(cases) + len(plan.close_look(study, study.settings.dwrs[0]))
-
-    stage = "Auditing, resumed" if any(case in journal for case in cases) else "Auditing"
-
-    def finish() -> list[Row]:
-        waiting = [case for case in cases if case not in journal]
-        progress(stage, len(cases) - len(waiting), total)
-        for done, (case, rows) in enumerate(run(waiting), len(cases) - len(waiting) + 1):
-            journal.add(case, rows)
-            progress(stage, done, total)
-        return journal.rows(cases)
-
-    focus = plan.focus(finish())
-    if focus is not None:
-        cases += plan.close_look(study, focus)
-    return finish(), focus
-
-
-def summary(result: Audit) -> dict[str, object]:
-    """What results.json holds, but for the rows."""
-    from markleak.report.audit_words import audit_finding
-
-    finding = audit_finding(result)
-    words = " ".join([f"{finding.headline}.", *finding.sentences])
-    return {"finding": words.replace("\N{NO-BREAK SPACE}", " ")} | record.overview(result)
-
-
-def _write(result: Audit, folder: Path, force: bool) -> None:
-    from markleak.report.audit_page import audit_page
-    from markleak.report.tables import csv_text, json_text
-
-    contents = {
-        FILES["report"]: audit_page(result),
-        FILES["csv"]: csv_text(record.table(result)).encode(),
-        FILES["json"]: json_text(summary(result) | {"rows": result.rows}).encode(),
-    }
-    write_together(folder, contents, force)

@@ -7,9 +7,8 @@ import pytest
 
 import markleak
 from markleak.auditing.attacker import Design, attack_knowing_method, leading_signs
-from markleak.auditing.excerpts import choose_excerpts, excerpt_sizes
-from markleak.auditing.hosts import examine_hosts
-from markleak.auditing.security import crossing
+from markleak.auditing.hosts import choose_excerpts, examine_hosts, excerpt_sizes
+from markleak.auditing.results import crossing
 from markleak.auditing.settings import parse_dwrs
 from markleak.grid import Grid
 from markleak.media import open_sources
@@ -51,8 +50,8 @@ def test_a_crossing_claims_no_more_than_the_curve_shows(points, blocks, basis):
 def test_an_excerpts_bits_belong_to_its_blocks(seed):
     random = np.random.default_rng(seed)
     bits = [random.integers(0, 2, shape) for shape in ((9, 14), (3, 20), (12, 5))]
-    pictures = [np.pad(np.kron(each, np.ones((8, 8))), ((0, 3), (0, 5))) for each in bits]
-    hosts = examine_hosts(open_sources(pictures), (8, 8), "luma", silent)
+    images = [np.pad(np.kron(each, np.ones((8, 8))), ((0, 3), (0, 5))) for each in bits]
+    hosts = examine_hosts(open_sources(images), (8, 8), "luma", silent)
     for size in excerpt_sizes(246):
         seen = 0
         for part in choose_excerpts(hosts, size, seed):
