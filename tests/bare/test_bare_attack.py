@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 from markleak import Secret, attack_blocks, score
-from markleak.benchmarks.reproduce.cases import GRID, photograph_case, synthetic_case
+from markleak.benchmarks.reproduction import GRID, photograph_case, synthetic_case
 from markleak.types import SCHEMES
 
 

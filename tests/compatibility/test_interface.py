@@ -8,7 +8,7 @@ import pytest
 from compatibility_samples import missing, observed
 
 import markleak
-from markleak.benchmarks.reproduce import study
+from markleak.benchmarks import reproduction
 
 RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text())
 
@@ -19,7 +19,9 @@ def current(tmp_path_factory):
         pytest.MonkeyPatch.context() as patch,
         warnings.catch_warnings(action="ignore", category=markleak.MarkleakWarning),
     ):
-        patch.setattr(study, "QUICK", study.Plan(1, (20, 30), sweeps=8, side=128))
+        patch.setattr(
+            reproduction, "QUICK", reproduction.ReproductionPlan(1, (20, 30), sweeps=8, side=128)
+        )
         return observed(tmp_path_factory.mktemp("interface"))
 
 

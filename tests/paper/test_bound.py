@@ -9,7 +9,7 @@ from paper_samples import marked_case, random_prior, slow_vb, vb_key_hyper
 from scipy import stats
 
 from markleak import attack_blocks
-from markleak.benchmarks.reproduce.cases import synthetic_case
+from markleak.benchmarks.reproduction import synthetic_case
 from markleak.paper import variational
 
 SAMPLES = 6000

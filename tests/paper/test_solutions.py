@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from paper_samples import key_error, marked_case
 
 from markleak import Prior, attack_blocks, score
-from markleak.benchmarks.reproduce.cases import photograph_case, synthetic_case
+from markleak.benchmarks.reproduction import photograph_case, synthetic_case
 from markleak.paper import PaperSettings, model, run_gibbs, run_vb
 from markleak.parallel.shards import InMemory, Viewed
 

@@ -1,1 +1,1 @@
-"""Measurements of the attacks' accuracy and cost, on photographs that the user gives."""
+"""The attacks' accuracy and cost on the user's photographs, and the paper's experiments."""

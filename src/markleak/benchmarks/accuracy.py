@@ -8,18 +8,20 @@ from statistics import fmean
 
 import numpy as np
 
-import markleak
+from markleak.api.attacking import attack
+from markleak.api.removal import remove
+from markleak.benchmarks.cases import BenchmarkFile, benchmark_files, unwarned
 from markleak.benchmarks.catalogue import CASES
-from markleak.benchmarks.specimens import Specimen, specimens, unwarned
 from markleak.estimate import Estimate
 from markleak.grid import describe_shape
 from markleak.marking.embedder import decibels
 from markleak.media import Source
+from markleak.scoring import score
 from markleak.types import Progress, silent
 
 
 @dataclass(frozen=True, kw_only=True)
-class Row:
+class AccuracyRow:
     """One attack. An unmarked file has only the fields without a default.
 
     Attributes
@@ -53,7 +55,7 @@ class Row:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Summary:
+class AccuracySummary:
     """One case over all photographs: counts of them, and means unless the name says otherwise."""
 
     case: str
@@ -74,23 +76,23 @@ class Summary:
 
 def measure(
     sources: Sequence[Source], cases: Sequence[str], seed: int, progress: Progress = silent
-) -> list[Row]:
-    """Attack with no options, except that the scheme of a floating-point mark is given."""
+) -> list[AccuracyRow]:
+    """Attack each case of each photograph, told only the scheme of a floating-point mark."""
     rows = []
     chosen = {name: CASES[name] for name in cases}
-    for photograph, name, specimen in specimens(sources, chosen, seed, progress):
+    for photograph, name, file in benchmark_files(sources, chosen, seed, progress):
         case, began = chosen[name], time.process_time()
         with unwarned():
-            found = markleak.attack(specimen.path, scheme=case.scheme if case.floating else "auto")
-        rows.append(judged(name, photograph, found, specimen, time.process_time() - began))
+            found = attack(file.path, scheme=case.scheme if case.floating else "auto")
+        rows.append(judged(name, photograph, found, file, time.process_time() - began))
     return rows
 
 
 def judged(
-    case: str, photograph: str, estimate: Estimate, specimen: Specimen, seconds: float
-) -> Row:
-    """A miss counts as a zero key and guessed bits, so that no mean leaves it out."""
-    row = Row(
+    case: str, photograph: str, estimate: Estimate, file: BenchmarkFile, seconds: float
+) -> AccuracyRow:
+    """Score an estimate. A miss counts as a zero key and guessed bits, so no mean leaves it out."""
+    row = AccuracyRow(
         case=case,
         photograph=photograph,
         verdict=estimate.verdict,
@@ -101,41 +103,42 @@ def judged(
         message_evidence=estimate.evidence.message,
         cpu_seconds=seconds,
     )
-    if specimen.secret is None:
+    if file.secret is None:
         return row
-    secret, found = specimen.truth, estimate.verdict != "none"
-    score = markleak.score(estimate, secret)
+    secret, found = file.truth, estimate.verdict != "none"
+    scores = score(estimate, secret)
     right_grid = found and (estimate.block, estimate.offset) == (secret.block, secret.offset)
     return replace(
         row,
         right_grid=right_grid,
-        key_error=float(np.nan_to_num(score.key_error, nan=1)),
+        key_error=float(np.nan_to_num(scores.key_error, nan=1)),
         expected_key_error=estimate.expected_key_error,
-        exact=score.exact if specimen.host.dtype.kind != "f" else None,
-        coverage=float(np.nan_to_num(score.coverage)),
-        bit_error_rate=score.bit_error_rate if right_grid else 0.5,
+        exact=scores.exact if file.host.dtype.kind != "f" else None,
+        coverage=float(np.nan_to_num(scores.coverage)),
+        bit_error_rate=scores.bit_error_rate if right_grid else 0.5,
         expected_bit_error_rate=estimate.expected_bit_error_rate,
-        holder_bit_error_rate=specimen.bit_error_rate(specimen.textbook_bits()),
-        removal_gain=_removal_gain(estimate, specimen) if found else 0.0,
+        holder_bit_error_rate=file.bit_error_rate(file.textbook_bits()),
+        removal_gain=_removal_gain(estimate, file) if found else 0.0,
     )
 
 
 @unwarned()
-def _removal_gain(estimate: Estimate, specimen: Specimen) -> float:
-    host = specimen.host.astype(np.float64)
-    before = np.sum((specimen.received() - host) ** 2)
-    after = np.sum((markleak.remove(specimen.path, estimate) - host) ** 2)
+def _removal_gain(estimate: Estimate, file: BenchmarkFile) -> float:
+    host = file.host.astype(np.float64)
+    before = np.sum((file.received() - host) ** 2)
+    after = np.sum((remove(file.path, estimate) - host) ** 2)
     return decibels(float(before), float(after))
 
 
-def summarise(rows: Sequence[Row]) -> list[Summary]:
+def summarise(rows: Sequence[AccuracyRow]) -> list[AccuracySummary]:
+    """One summary for each case."""
     cases = dict.fromkeys(row.case for row in rows)
     return [_summary([row for row in rows if row.case == case]) for case in cases]
 
 
-def _summary(rows: Sequence[Row]) -> Summary:
+def _summary(rows: Sequence[AccuracyRow]) -> AccuracySummary:
     verdicts = [row.verdict for row in rows]
-    summary = Summary(
+    summary = AccuracySummary(
         case=rows[0].case,
         photographs=len(rows),
         message=verdicts.count("message"),

@@ -7,7 +7,7 @@ from markleak.types import METHODS, Scheme
 
 
 @dataclass(frozen=True, kw_only=True)
-class Case:
+class BenchmarkCase:
     """How a photograph is turned into the file that is attacked.
 
     Attributes
@@ -32,24 +32,24 @@ class Case:
 
 
 CONDITIONS = {
-    "20dB": Case(dwr=20),
-    "30dB": Case(dwr=30),
-    "40dB": Case(dwr=40, floating=True),
-    "jpeg90": Case(dwr=30, jpeg=90),
-    "jpeg75": Case(dwr=30, jpeg=75),
+    "20dB": BenchmarkCase(dwr=20),
+    "30dB": BenchmarkCase(dwr=30),
+    "40dB": BenchmarkCase(dwr=40, floating=True),
+    "jpeg90": BenchmarkCase(dwr=30, jpeg=90),
+    "jpeg75": BenchmarkCase(dwr=30, jpeg=75),
 }
 
 _CROPPED_SCHEMES: tuple[Scheme, ...] = ("on-off", "antipodal")
 CASES = {
     "30dB": CONDITIONS["30dB"],
-    "clipped-offset": Case(dwr=30, brighten="offset"),
-    "clipped-gain": Case(dwr=30, brighten="gain"),
+    "clipped-offset": BenchmarkCase(dwr=30, brighten="offset"),
+    "clipped-gain": BenchmarkCase(dwr=30, brighten="gain"),
     "40dB": CONDITIONS["40dB"],
-    "unmarked-png": Case(dwr=None),
-    "unmarked-jpeg90": Case(dwr=None, jpeg=90),
-    "unmarked-jpeg75": Case(dwr=None, jpeg=75),
+    "unmarked-png": BenchmarkCase(dwr=None),
+    "unmarked-jpeg90": BenchmarkCase(dwr=None, jpeg=90),
+    "unmarked-jpeg75": BenchmarkCase(dwr=None, jpeg=75),
 } | {
-    f"cropped-{block}-{scheme}": Case(dwr=26, block=block, scheme=scheme, cropped=True)
+    f"cropped-{block}-{scheme}": BenchmarkCase(dwr=26, block=block, scheme=scheme, cropped=True)
     for block in (4, 8, 12, 16)
     for scheme in _CROPPED_SCHEMES
 }

@@ -9,17 +9,19 @@ from typing import cast
 
 import numpy as np
 
-import markleak
-from markleak.benchmarks.baselines import BASELINES, Guess
+from markleak.api.attacking import attack
+from markleak.api.blocks import attack_blocks
+from markleak.api.decoding import decode
+from markleak.benchmarks.baselines import BASELINES, BaselineEstimate
+from markleak.benchmarks.cases import GRID, BenchmarkFile, benchmark_files, unwarned
 from markleak.benchmarks.catalogue import CONDITIONS
-from markleak.benchmarks.specimens import GRID, Specimen, specimens, unwarned
 from markleak.media import Source
 from markleak.parallel.threads import one_thread
 from markleak.types import Method, Progress, silent
 
 
 @dataclass(frozen=True)
-class Result:
+class ComparisonRow:
     """One method on one photograph, or the mean over several. A key holder has no key error."""
 
     condition: str
@@ -35,63 +37,63 @@ def compare(
     conditions: Sequence[str],
     seed: int,
     progress: Progress = silent,
-) -> list[tuple[str, Result]]:
-    """Each photograph's name with each of its results."""
-    results: list[tuple[str, Result]] = []
+) -> list[tuple[str, ComparisonRow]]:
+    """Run each method in each condition, and return each photograph's name with each row."""
+    results: list[tuple[str, ComparisonRow]] = []
     chosen = {name: CONDITIONS[name] for name in conditions}
-    for photograph, condition, specimen in specimens(sources, chosen, seed, progress):
+    for photograph, condition, file in benchmark_files(sources, chosen, seed, progress):
         for method in methods:
             if len(results) < len(methods):
                 # Once without the clock, so that the time leaves out imports.
-                run(method, specimen, chosen[condition].dwr, seed)
+                run_method(method, file, chosen[condition].dwr, seed)
             began = time.process_time()
-            guess = run(method, specimen, chosen[condition].dwr, seed)
+            guess = run_method(method, file, chosen[condition].dwr, seed)
             seconds = time.process_time() - began
             results.append(
-                (photograph, Result(condition, method, *errors(guess, specimen), seconds))
+                (photograph, ComparisonRow(condition, method, *error_rates(guess, file), seconds))
             )
     return results
 
 
 @unwarned()
-def run(method: str, specimen: Specimen, dwr: float | None, seed: int) -> Guess:
-    """Every method is told the grid and the scheme, and the paper's two are told the DWR."""
+def run_method(method: str, file: BenchmarkFile, dwr: float | None, seed: int) -> BaselineEstimate:
+    """Run one method. Each is told the grid and the scheme, and the paper's two also the DWR."""
     if method in BASELINES:
         with one_thread():
-            return BASELINES[method](specimen.received(), GRID, np.random.default_rng(seed))
+            return BASELINES[method](file.received(), GRID, np.random.default_rng(seed))
     if method == "key-holder":
-        return Guess(np.empty(0), specimen.textbook_bits())
+        return BaselineEstimate(np.empty(0), file.textbook_bits())
     if method == "decode":
-        return Guess(np.empty(0), markleak.decode(specimen.path, specimen.truth))
+        return BaselineEstimate(np.empty(0), decode(file.path, file.truth))
     if method in ("vb", "gibbs"):
-        blocks = GRID.rows(specimen.received())
-        estimate = markleak.attack_blocks(blocks, method=cast(Method, method), dwr=dwr, rng=seed)
+        blocks = GRID.rows(file.received())
+        estimate = attack_blocks(blocks, method=cast(Method, method), dwr=dwr, rng=seed)
     else:
-        estimate = markleak.attack(
-            specimen.path,
+        estimate = attack(
+            file.path,
             block=GRID.block,
             offset=GRID.offset,
             scheme="on-off",
-            known_bits=specimen.truth.bits if method == "known-message" else None,
-            known_host=specimen.host if method == "known-host" else None,
+            known_bits=file.truth.bits if method == "known-message" else None,
+            known_host=file.host if method == "known-host" else None,
         )
-    return Guess(estimate.key.ravel(), estimate.bits)
+    return BaselineEstimate(estimate.key.ravel(), estimate.bits)
 
 
-def errors(guess: Guess, specimen: Specimen) -> tuple[float, float]:
+def error_rates(guess: BaselineEstimate, file: BenchmarkFile) -> tuple[float, float]:
     """The bit error rate and the key error, with no second try at the other sign."""
-    key = specimen.truth.key.ravel()
+    key = file.truth.key.ravel()
     key_error = np.linalg.norm(guess.key - key) / np.linalg.norm(key) if guess.key.size else nan
-    return specimen.bit_error_rate(guess.bits), float(key_error)
+    return file.bit_error_rate(guess.bits), float(key_error)
 
 
-def means(results: Sequence[Result]) -> list[Result]:
+def means(results: Sequence[ComparisonRow]) -> list[ComparisonRow]:
     """For each condition and method, the mean over the photographs."""
-    groups: dict[tuple[str, str], list[Result]] = {}
+    groups: dict[tuple[str, str], list[ComparisonRow]] = {}
     for result in results:
         groups.setdefault((result.condition, result.method), []).append(result)
     return [
-        Result(
+        ComparisonRow(
             *labels,
             bit_error_rate=fmean(each.bit_error_rate for each in group),
             key_error=fmean(each.key_error for each in group),

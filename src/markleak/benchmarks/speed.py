@@ -19,22 +19,50 @@ import numpy as np
 
 from markleak.api.embedding import embed
 from markleak.arrays import Array
-from markleak.benchmarks import workloads
-from markleak.benchmarks.photographs import read_photographs
-from markleak.benchmarks.probe import Probe, Reading, isolated, race
-from markleak.benchmarks.specimens import save, scratch_folder
-from markleak.benchmarks.workloads import Size
+from markleak.benchmarks.cases import read_photographs, save_image, scratch_folder
+from markleak.benchmarks.timing import Measurement, TimedJob, time_in_subprocess, time_in_turns
 from markleak.errors import MarkleakWarning
+from markleak.grid import Grid, Shape
 from markleak.media import Source
 from markleak.media.ndarrays import open_array
+from markleak.secret import Secret
 from markleak.types import Progress, silent
 
 _FILTER = "gaussian_filter"
 _CONTENDERS = ("gaussian-mixture", "fastica", "m-igls", "vb", "gibbs", "adaptive")
 
 
+@dataclass(frozen=True)
+class WorkloadSize:
+    """How large the timed inputs are, and how often each is run.
+
+    Attributes
+    ----------
+    side
+        Of the one square image that most figures are measured on.
+    piece, mosaic
+        The shape of each image of the collection, and their rows and columns when joined.
+    sweeps, repeats
+        Iterations in one timed run of the paper's methods, and runs of which the quickest counts.
+    """
+
+    side: int
+    piece: Shape
+    mosaic: Shape
+    sweeps: int
+    repeats: int
+
+    @property
+    def n_pieces(self) -> int:
+        return self.mosaic[0] * self.mosaic[1]
+
+
+FULL = WorkloadSize(side=512, piece=(576, 728), mosaic=(12, 10), sweeps=2000, repeats=5)
+QUICK = WorkloadSize(side=192, piece=(128, 128), mosaic=(5, 2), sweeps=20, repeats=1)
+
+
 @dataclass(frozen=True, kw_only=True)
-class Figure:
+class SpeedRow:
     """One cost. `ratio` is by the clock, and `cpu_ratio` by the processor time of all threads."""
 
     part: str
@@ -52,8 +80,8 @@ class Figure:
 
 
 @dataclass(frozen=True)
-class Forecast:
-    """Hours for a million pictures on a hundred one-core workers that are never kept waiting."""
+class CostForecast:
+    """Hours for a million images on a hundred one-core workers that are never kept waiting."""
 
     megapixels_each: float
     hours: float
@@ -62,26 +90,27 @@ class Forecast:
 def measure(
     sources: Sequence[Source],
     parts: Sequence[str],
-    size: Size,
+    size: WorkloadSize,
     seed: int,
     progress: Progress = silent,
-) -> list[Figure]:
-    figures: list[Figure] = []
+) -> list[SpeedRow]:
+    """Time each of the catalogue's `parts`, on marked files that are cut from the photographs."""
+    rows: list[SpeedRow] = []
     with scratch_folder() as folder:
-        bench = _Bench(sources, size, seed, folder)
+        bench = _SpeedBenchmark(sources, size, seed, folder)
         for done, part in enumerate(parts):
             progress(f"Timing {part}", done, len(parts))
-            figures += getattr(bench, part)()
-    return figures
+            rows += getattr(bench, part)()
+    return rows
 
 
-def forecast(figures: Sequence[Figure], size: Size) -> list[Forecast]:
-    """From the processor time for each pixel of the whole collection, where that was measured."""
-    files = [figure for figure in figures if figure.part == "files"]
+def forecast(rows: Sequence[SpeedRow], size: WorkloadSize) -> list[CostForecast]:
+    """Scale the collection's processor time for each pixel up to a million images, if measured."""
+    files = [row for row in rows if row.part == "files"]
     if not files:
         return []
     hours = files[-1].cpu_seconds / files[-1].megapixels * 1_000_000 / 100 / 3600
-    return [Forecast(each, each * hours) for each in (prod(size.piece) / 1e6, 2.0, 12.0)]
+    return [CostForecast(each, each * hours) for each in (prod(size.piece) / 1e6, 2.0, 12.0)]
 
 
 def machine() -> dict[str, object]:
@@ -93,46 +122,51 @@ def machine() -> dict[str, object]:
     }
 
 
-class _Bench:
+class _SpeedBenchmark:
     """The files of one run, with a method for each of the catalogue's parts."""
 
-    def __init__(self, sources: Sequence[Source], size: Size, seed: int, folder: Path) -> None:
+    def __init__(
+        self, sources: Sequence[Source], size: WorkloadSize, seed: int, folder: Path
+    ) -> None:
         self._size, self._seed, self._folder = size, seed, folder
         photographs = list(islice(read_photographs(sources), size.n_pieces))
         self._hosts = [photograph.samples for photograph in photographs]
-        host = workloads.window(self._hosts[0], (size.side, size.side), (0, 0))
+        host = window(self._hosts[0], (size.side, size.side), (0, 0))
         named, rng = open_array(host, photographs[0].name), photographs[0].generator(seed)
         marked, self._secret = embed(named, dwr=30, rng=rng)
         self._secret.save(folder / "secret.npz")
-        self._marked, self._unmarked = save(marked, folder / "marked"), save(host, folder / "host")
+        self._marked, self._unmarked = (
+            save_image(marked, folder / "marked"),
+            save_image(host, folder / "host"),
+        )
 
-    def sweeps(self) -> Iterator[Figure]:
+    def sweeps(self) -> Iterator[SpeedRow]:
         for method, name in (("vb", "vb, one iteration"), ("gibbs", "gibbs, one sweep")):
-            yield _figure("sweeps", name, self._read("sweeps", method), "float64 product")
+            yield _row("sweeps", name, self._time("sweeps", method), "float64 product")
 
-    def attack(self) -> Iterator[Figure]:
-        yield _figure("attack", "block=8", self._read("attack", "8"))
-        yield _figure("attack", 'block="auto"', self._read("attack", "auto"))
-        search = replace(self._read("attack", "auto", self._unmarked), key_error=nan)
-        yield _figure("attack", 'block="auto", unmarked', search)
+    def attack(self) -> Iterator[SpeedRow]:
+        yield _row("attack", "block=8", self._time("attack", "8"))
+        yield _row("attack", 'block="auto"', self._time("attack", "auto"))
+        search = replace(self._time("attack", "auto", self._unmarked), key_error=nan)
+        yield _row("attack", 'block="auto", unmarked', search)
 
-    def startup(self) -> Iterator[Figure]:
+    def startup(self) -> Iterator[SpeedRow]:
         start = partial(subprocess.run, check=True, capture_output=True)
-        _, (seconds, _), (unit, _) = race(
+        _, (seconds, _), (unit, _) = time_in_turns(
             partial(start, [sys.executable, "-P", "-m", "markleak", "--help"]),
             partial(start, [sys.executable, "-P", "-c", "import numpy"]),
             repeats=2 * self._size.repeats,
             calls=1,
         )
-        yield _figure(
-            "startup", "markleak --help", Reading(seconds, nan, unit, nan), "import numpy"
+        yield _row(
+            "startup", "markleak --help", Measurement(seconds, nan, unit, nan), "import numpy"
         )
 
-    def baselines(self) -> Iterator[Figure]:
+    def baselines(self) -> Iterator[SpeedRow]:
         for method in _CONTENDERS:
-            yield _figure("baselines", method, self._read("contender", method))
+            yield _row("baselines", method, self._time("contender", method))
 
-    def files(self) -> Iterator[Figure]:
+    def files(self) -> Iterator[SpeedRow]:
         few, many = (self._first_files(len(self._pieces) // share) for share in (10, 1))
         yield few
         yield replace(
@@ -142,62 +176,110 @@ class _Bench:
             yardstick=few.name,
         )
 
-    def picture(self) -> Iterator[Figure]:
-        path = workloads.save_mosaic(self._pieces, self._size, self._folder / "mosaic")
+    def picture(self) -> Iterator[SpeedRow]:
+        path = save_mosaic(self._pieces, self._size, self._folder / "mosaic")
         yield self._bulk("picture", "one picture", path, len(self._pieces))
 
-    def video(self) -> Iterator[Figure]:
+    def video(self) -> Iterator[SpeedRow]:
         if find_spec("av") is None:
             note = 'the video was left out: in a clone of markleak, run pip install ".[video]"'
             warnings.warn(note, MarkleakWarning, stacklevel=2)
             return
-        path = workloads.save_video(self._pieces, self._folder / "video")
+        path = save_video(self._pieces, self._folder / "video")
         yield self._bulk("video", f"video of {len(self._pieces)} frames", path, len(self._pieces))
 
     @cached_property
     def _pieces(self) -> list[Array]:
         rng = np.random.default_rng([self._seed, 1])
-        return workloads.collection(self._hosts, self._secret, self._size, rng)
+        return collection(self._hosts, self._secret, self._size, rng)
 
-    def _first_files(self, count: int) -> Figure:
-        path = workloads.save_files(self._pieces[:count], self._folder / f"first-{count}")
+    def _first_files(self, count: int) -> SpeedRow:
+        path = save_files(self._pieces[:count], self._folder / f"first-{count}")
         return self._bulk("files", f"{count} file{'s' * (count != 1)}", path, count)
 
-    def _bulk(self, part: str, name: str, path: Path, n_pieces: int) -> Figure:
-        figure = _figure(part, name, self._read("attack", "auto", path, once=True))
-        return replace(figure, megapixels=n_pieces * prod(self._size.piece) / 1e6)
+    def _bulk(self, part: str, name: str, path: Path, n_pieces: int) -> SpeedRow:
+        row = _row(part, name, self._time("attack", "auto", path, once=True))
+        return replace(row, megapixels=n_pieces * prod(self._size.piece) / 1e6)
 
-    def _read(
+    def _time(
         self,
         job: Literal["sweeps", "attack", "contender"],
         option: str,
         path: Path | None = None,
         *,
         once: bool = False,
-    ) -> Reading:
-        probe = Probe(
+    ) -> Measurement:
+        timed = TimedJob(
             job=job,
             option=option,
             path=str(path or self._marked),
-            picture=str(self._marked),
+            image=str(self._marked),
             secret=str(self._folder / "secret.npz"),
             sweeps=self._size.sweeps,
             repeats=1 if once else self._size.repeats,
         )
-        return isolated(probe)
+        return time_in_subprocess(timed)
 
 
-def _figure(part: str, name: str, reading: Reading, yardstick: str = _FILTER) -> Figure:
-    return Figure(
+def _row(part: str, name: str, measured: Measurement, yardstick: str = _FILTER) -> SpeedRow:
+    return SpeedRow(
         part=part,
         name=name,
-        ratio=reading.seconds / reading.yardstick_seconds,
-        cpu_ratio=reading.cpu_seconds / (reading.yardstick_cpu_seconds or nan),
+        ratio=measured.seconds / measured.yardstick_seconds,
+        cpu_ratio=measured.cpu_seconds / (measured.yardstick_cpu_seconds or nan),
         yardstick=yardstick,
-        seconds=reading.seconds,
-        cpu_seconds=reading.cpu_seconds,
-        peak_mib=reading.peak_mib,
-        key_error=reading.key_error,
-        bit_error_rate=reading.bit_error_rate,
-        verdict=reading.verdict,
+        seconds=measured.seconds,
+        cpu_seconds=measured.cpu_seconds,
+        peak_mib=measured.peak_mib,
+        key_error=measured.key_error,
+        bit_error_rate=measured.bit_error_rate,
+        verdict=measured.verdict,
     )
+
+
+def window(samples: Array, shape: Shape, corner: Sequence[int]) -> Array:
+    """Cut a window from the endless image that mirroring `samples` at its edges gives."""
+    for axis, (start, length) in enumerate(zip(corner, shape, strict=True)):
+        period = 2 * samples.shape[axis]
+        places = (start + np.arange(length)) % period
+        samples = samples.take(np.minimum(places, period - 1 - places), axis)
+    return samples
+
+
+def collection(
+    hosts: Sequence[Array], secret: Secret, size: WorkloadSize, rng: np.random.Generator
+) -> list[Array]:
+    """Mark images under one key, each from its own place, since an attack would drop repeats."""
+    pieces = []
+    for number in range(size.n_pieces):
+        host = hosts[number % len(hosts)]
+        corner = [int(rng.integers(2 * side)) for side in host.shape]
+        pieces.append(embed(window(host, size.piece, corner), key=secret, rng=rng)[0])
+    return pieces
+
+
+def save_files(pieces: Sequence[Array], folder: Path) -> Path:
+    folder.mkdir()
+    for number, piece in enumerate(pieces):
+        save_image(piece, folder / f"{number:03}")
+    return folder
+
+
+def save_mosaic(pieces: Sequence[Array], size: WorkloadSize, stem: Path) -> Path:
+    shape = tuple(count * side for count, side in zip(size.mosaic, size.piece, strict=True))
+    return save_image(Grid.at_origin(size.piece).join(np.stack(pieces), shape), stem)
+
+
+def save_video(pieces: Sequence[Array], stem: Path) -> Path:
+    import av
+
+    path = stem.with_suffix(".mkv")
+    with av.open(str(path), "w") as container:
+        stream = container.add_stream("ffv1", 25)
+        assert isinstance(stream, av.VideoStream)
+        stream.codec_context.height, stream.codec_context.width = pieces[0].shape
+        stream.codec_context.pix_fmt = "gray"
+        for piece in pieces:
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(piece, "gray")))
+        container.mux(stream.encode(None))
+    return path

@@ -121,7 +121,7 @@ class _Run:
     as_json: bool
 
     def open(self) -> "list[Source]":
-        from markleak.benchmarks.photographs import open_photographs
+        from markleak.benchmarks.cases import open_photographs
 
         sources = open_photographs(self.photographs)
         if self.output is not None:
@@ -198,17 +198,16 @@ def speed(parts: list[str], quick: bool, **options: Any) -> None:
     Most figures use a 512×512 corner of the first photograph. The parts files, picture and video
     each attack fifty megapixels, cut from all of them.
     """
-    from markleak.benchmarks.speed import forecast, machine, measure
-    from markleak.benchmarks.workloads import FULL, QUICK
+    from markleak.benchmarks.speed import FULL, QUICK, forecast, machine, measure
 
     run, size = _Run(**options), QUICK if quick else FULL
     with terminal.progress() as progress:
-        figures = measure(run.open(), parts, size, run.seed, progress)
-    million = forecast(figures, size)
-    run.show(_COSTS, figures)
+        rows = measure(run.open(), parts, size, run.seed, progress)
+    million = forecast(rows, size)
+    run.show(_COSTS, rows)
     run.show(_FORECAST, million)
     run.finish(
-        [asdict(figure) for figure in figures],
+        [asdict(row) for row in rows],
         quick=quick,
         machine=machine(),
         million_pictures=million,

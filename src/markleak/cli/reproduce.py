@@ -18,7 +18,7 @@ from markleak.cli.options import (
 from markleak.report.text import counted, percent
 
 if TYPE_CHECKING:
-    from markleak.benchmarks.reproduce.study import Study, Summary
+    from markleak.benchmarks.reproduction import Reproduction, SolverSummary
 
 _TABLE = "results.csv"
 
@@ -50,8 +50,8 @@ def command(
     Draws its Figures 4 to 10, for synthetic hosts and for each IMAGE, which is a file or a folder.
     Without images it uses a bundled photograph.
     """
-    from markleak.benchmarks.photographs import open_photographs, read_photographs
-    from markleak.benchmarks.reproduce.study import FULL, QUICK, run_study
+    from markleak.benchmarks.cases import open_photographs, read_photographs
+    from markleak.benchmarks.reproduction import FULL, QUICK, reproduce
     from markleak.outputs import output_folder, write_together
     from markleak.report.paper_figures import draw_figures, figure_names
     from markleak.report.tables import csv_text
@@ -64,46 +64,45 @@ def command(
         output_folder(output, names, force, [each.path for each in sources]) as folder,
         terminal.progress() as progress,
     ):
-        study = run_study(photographs, QUICK if quick else FULL, seed, progress)
+        reproduction = reproduce(photographs, QUICK if quick else FULL, seed, progress)
         progress("Drawing the figures", 0, None)
-        contents = {_TABLE: csv_text(study.rows()).encode(), **draw_figures(study)}
+        contents = {_TABLE: csv_text(reproduction.rows()).encode(), **draw_figures(reproduction)}
         write_together(folder, contents, force)
     if as_json:
         terminal.print_json(
             {
                 "seed": seed,
                 "quick": quick,
-                "synthetic": study.summaries(study.synthetic),
-                "photographs": study.summaries(study.photographs),
+                "synthetic": reproduction.summaries(reproduction.synthetic),
+                "photographs": reproduction.summaries(reproduction.photographs),
                 "files": [output / name for name in names],
             }
         )
         return
-    _print_study(study)
+    _print_reproduction(reproduction)
     terminal.say()
     terminal.say(f"Wrote {counted(len(names) - 1, 'figure')} and {_TABLE} to {output}.")
     terminal.say(f"Repeat this run with --seed {seed}.")
 
 
-def _print_study(study: "Study") -> None:
-    from markleak.benchmarks.reproduce.study import DWR, PUBLISHED
-    from markleak.benchmarks.reproduce.trials import VB
+def _print_reproduction(reproduction: "Reproduction") -> None:
+    from markleak.benchmarks.reproduction import DWR, PUBLISHED, VB
 
-    hosts = counted(len(study.synthetic), "synthetic host")
+    hosts = counted(len(reproduction.synthetic), "synthetic host")
     terminal.say(f"{hosts} at {DWR} dB, with median errors", bold=True)
-    _print_summaries(study.summaries(study.synthetic))
+    _print_summaries(reproduction.summaries(reproduction.synthetic))
     published = (f"{bits:g} and {key:g} for {each}" for each, (bits, key) in PUBLISHED.items())
     terminal.say(f"  The paper has, from one host, {', and '.join(published)}.")
 
-    hosts = counted(len(study.photographs), "photograph")
+    hosts = counted(len(reproduction.photographs), "photograph")
     terminal.heading(f"{hosts} at {DWR} dB, with mean errors")
-    _print_summaries(study.summaries(study.photographs))
-    settled = [study.at(case, VB).settled_after for case in study.photographs]
+    _print_summaries(reproduction.summaries(reproduction.photographs))
+    settled = [reproduction.at(case, VB).settled_after for case in reproduction.photographs]
     soon = sum(each is not None and each < 20 for each in settled)
     terminal.say(f"  vb converged in under 20 iterations on {soon} of {hosts}.")
 
 
-def _print_summaries(summaries: Sequence["Summary"]) -> None:
+def _print_summaries(summaries: Sequence["SolverSummary"]) -> None:
     terminal.print_table(
         ("Method", "Bit errors", "Key error", "Its middle 80%", "In 95% band", "Converged"),
         (

@@ -9,9 +9,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from markleak.benchmarks.reproduce.cases import Case
-from markleak.benchmarks.reproduce.study import DWR, PUBLISHED, Study
-from markleak.benchmarks.reproduce.trials import ADAPTIVE, GIBBS, PRINTED, VB, Trial
+from markleak.benchmarks.reproduction import (
+    ADAPTIVE,
+    DWR,
+    GIBBS,
+    PRINTED,
+    PUBLISHED,
+    VB,
+    PaperCase,
+    PaperTrial,
+    Reproduction,
+)
 from markleak.report.style import BLUE, GREY, INK, SKY, VERMILION, canvas, render
 
 _WIDTH = 9.0
@@ -28,35 +36,39 @@ def figure_names(photographs: int) -> list[str]:
     return [f"figure-{name}.png" for name in (*_OF_SYNTHETIC, *paged)]
 
 
-def draw_figures(study: Study) -> dict[str, bytes]:
-    drawings = [partial(draw, study, study.synthetic) for draw in _OF_SYNTHETIC.values()]
-    for first in range(0, len(study.photographs), _HOSTS_IN_FIGURE):
-        cases = study.photographs[first : first + _HOSTS_IN_FIGURE]
-        drawings += [partial(draw, study, cases) for draw in _OF_PHOTOGRAPHS.values()]
-    pictures = []
+def draw_figures(reproduction: Reproduction) -> dict[str, bytes]:
+    drawings = [
+        partial(draw, reproduction, reproduction.synthetic) for draw in _OF_SYNTHETIC.values()
+    ]
+    for first in range(0, len(reproduction.photographs), _HOSTS_IN_FIGURE):
+        cases = reproduction.photographs[first : first + _HOSTS_IN_FIGURE]
+        drawings += [partial(draw, reproduction, cases) for draw in _OF_PHOTOGRAPHS.values()]
+    images = []
     for draw in drawings:
         with canvas(_WIDTH, 1) as figure:
             draw(figure)
-            pictures.append(render(figure, dpi=130))
-    return dict(zip(figure_names(len(study.photographs)), pictures, strict=True))
+            images.append(render(figure, dpi=130))
+    return dict(zip(figure_names(len(reproduction.photographs)), images, strict=True))
 
 
-def _synthetic_host(study: Study, cases: Sequence[Case], figure: Figure) -> None:
+def _synthetic_host(reproduction: Reproduction, cases: Sequence[PaperCase], figure: Figure) -> None:
     case, title = cases[0], f"Figure 4. A corner of a synthetic host, and its mark at {DWR} dB"
     parts = {"Host": case.host, "Marked less host": case.mark(DWR)}
     for axes, (name, blocks) in zip(_panels(figure, title, 2, 2, 3.8), parts.items(), strict=True):
         reach = np.quantile(np.abs(blocks), 0.995)
-        corner = case.picture(blocks)[:_CORNER, :_CORNER]
+        corner = case.image(blocks)[:_CORNER, :_CORNER]
         image = axes.imshow(corner, "gray", vmin=-reach, vmax=reach, interpolation="nearest")
         figure.colorbar(image, shrink=0.8, label="Sample value")
         axes.set(title=name, xlabel="Column", ylabel="Row")
         axes.grid(False)
 
 
-def _synthetic_results(study: Study, cases: Sequence[Case], figure: Figure) -> None:
+def _synthetic_results(
+    reproduction: Reproduction, cases: Sequence[PaperCase], figure: Figure
+) -> None:
     panels = _panels(figure, f"Figure 5. The first synthetic host at {DWR} dB", 4, 2, 2.2)
     for solver, above, below in zip(PRINTED, panels[:2], panels[2:], strict=True):
-        trial = study.at(cases[0], solver)
+        trial = reproduction.at(cases[0], solver)
         slips = trial.case.bits.astype(int) - trial.estimate.bits
         wrong = np.flatnonzero(slips)
         above.axhline(0, color=GREY, linewidth=0.8)
@@ -69,12 +81,14 @@ def _synthetic_results(study: Study, cases: Sequence[Case], figure: Figure) -> N
     _legend(figure, panels[-1])
 
 
-def _synthetic_spread(study: Study, cases: Sequence[Case], figure: Figure) -> None:
+def _synthetic_spread(
+    reproduction: Reproduction, cases: Sequence[PaperCase], figure: Figure
+) -> None:
     title = f"Figure 5 over {len(cases)} synthetic hosts at {DWR} dB"
     panels = _panels(figure, title, 2, 2, 3.0)
     offsets = np.linspace(-0.22, 0.22, len(cases))
     for place, solver in enumerate(_LABELS):
-        scores = [study.at(case, solver).score for case in cases]
+        scores = [reproduction.at(case, solver).score for case in cases]
         errors = np.array([(each.bit_error_rate, each.key_error) for each in scores])
         for column, axes in enumerate(panels):
             values = errors[:, column]
@@ -91,16 +105,16 @@ def _synthetic_spread(study: Study, cases: Sequence[Case], figure: Figure) -> No
     _legend(figure, panels[0])
 
 
-def _hosts(study: Study, cases: Sequence[Case], figure: Figure) -> None:
+def _hosts(reproduction: Reproduction, cases: Sequence[PaperCase], figure: Figure) -> None:
     panels = _panels(figure, "Figure 6. The hosts", len(cases), 3, 3.1)
     for axes, case in zip(panels, cases, strict=True):
-        axes.imshow(case.picture(case.host), cmap="gray")
+        axes.imshow(case.image(case.host), cmap="gray")
         axes.set_title(f"{_name(case)}, {case.shape[1]}×{case.shape[0]}")
         axes.set_axis_off()
 
 
-def _keys(study: Study, cases: Sequence[Case], figure: Figure) -> None:
-    trials = [study.at(case, solver) for case in cases for solver in PRINTED]
+def _keys(reproduction: Reproduction, cases: Sequence[PaperCase], figure: Figure) -> None:
+    trials = [reproduction.at(case, solver) for case in cases for solver in PRINTED]
     panels = _panels(figure, f"Figure 7. Keys and estimates at {DWR} dB", len(trials), 2, 2.2)
     for axes, trial in zip(panels, trials, strict=True):
         _draw_key(axes, trial, f"{_name(trial.case)}, {_LABELS[trial.solver]}")
@@ -108,10 +122,10 @@ def _keys(study: Study, cases: Sequence[Case], figure: Figure) -> None:
     _legend(figure, panels[0])
 
 
-def _bounds(study: Study, cases: Sequence[Case], figure: Figure) -> None:
+def _bounds(reproduction: Reproduction, cases: Sequence[PaperCase], figure: Figure) -> None:
     panels = _panels(figure, f"Figure 8. VB's lower bound at {DWR} dB", len(cases), 3, 2.7)
     for axes, case in zip(panels, cases, strict=True):
-        trial = study.at(case, VB)
+        trial = reproduction.at(case, VB)
         bound, settled = trial.estimate.elbo, trial.settled_after
         axes.plot(np.arange(1, len(bound) + 1), bound - bound[-1], color=BLUE)
         axes.set(title=_name(case), xlabel="Iteration", ylabel="Bound less its last value (nats)")
@@ -121,12 +135,12 @@ def _bounds(study: Study, cases: Sequence[Case], figure: Figure) -> None:
 
 
 def _against_dwr(
-    title: str, measure: str, study: Study, cases: Sequence[Case], figure: Figure
+    title: str, measure: str, reproduction: Reproduction, cases: Sequence[PaperCase], figure: Figure
 ) -> None:
     panels = _panels(figure, title, len(cases), 3, 2.7)
     for axes, case in zip(panels, cases, strict=True):
         for solver, style in zip(PRINTED, ("o-", "s--"), strict=True):
-            trials = study.sweep(case, solver)
+            trials = reproduction.sweep(case, solver)
             values = [getattr(each.score, measure) for each in trials]
             axes.plot([each.dwr for each in trials], values, style, ms=3, label=_LABELS[solver])
         axes.set(title=_name(case), xlabel="DWR (dB)", ylim=(0, 1.08 * axes.get_ylim()[1]))
@@ -135,7 +149,7 @@ def _against_dwr(
     _legend(figure, panels[0])
 
 
-def _draw_key(axes: Axes, trial: Trial, name: str) -> None:
+def _draw_key(axes: Axes, trial: PaperTrial, name: str) -> None:
     key, score = trial.case.key(trial.dwr), trial.score
     places = np.arange(len(key))
     band = trial.estimate.key_interval()
@@ -170,12 +184,12 @@ def _legend(figure: Figure, axes: Axes) -> None:
     figure.legend(distinct.values(), distinct, loc="outside lower center", ncols=len(distinct))
 
 
-def _name(case: Case) -> str:
+def _name(case: PaperCase) -> str:
     name = PurePath(case.name).stem
     return name if len(name) <= _LONGEST_NAME else f"…{name[1 - _LONGEST_NAME :]}"
 
 
-_Drawing = Callable[[Study, Sequence[Case], Figure], None]
+_Drawing = Callable[[Reproduction, Sequence[PaperCase], Figure], None]
 _OF_SYNTHETIC: dict[str, _Drawing] = {
     "04-synthetic-host": _synthetic_host,
     "05-synthetic-results": _synthetic_results,

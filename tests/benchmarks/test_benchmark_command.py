@@ -9,7 +9,7 @@ from click.testing import CliRunner
 from PIL import Image
 
 from markleak import MarkleakError
-from markleak.benchmarks import probe, speed
+from markleak.benchmarks import speed, timing
 from markleak.benchmarks.catalogue import CONTENDERS, PARTS
 from markleak.cli import main
 
@@ -113,7 +113,7 @@ def test_audio_and_unknown_names_are_refused(tmp_path):
 def test_speed_measures_every_part(folder, monkeypatch):
     pytest.importorskip("av")
     # A process for each figure would spend most of the test on imports.
-    monkeypatch.setattr(speed, "isolated", probe.take)
+    monkeypatch.setattr(speed, "time_in_subprocess", timing.time_job)
     found = results("speed", folder, "--quick")
     rows = {row["name"]: row for row in found["rows"]}
     assert tuple(dict.fromkeys(row["part"] for row in rows.values())) == PARTS
@@ -129,11 +129,13 @@ def test_speed_measures_every_part(folder, monkeypatch):
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows gives no peak memory")
 def test_peak_memory_is_not_the_parents():
     ballast = np.ones(400 * 2**20, np.uint8)
-    assert probe.peak_mib() > 400
+    assert timing.peak_mib() > 400
     rows = results("speed", "--quick", "--part", "sweeps")["rows"]
     assert all(20 < row["peak_mib"] < ballast.nbytes / 2**20 for row in rows)
 
 
 def test_a_failed_measurement_gives_its_cause():
     with pytest.raises(MarkleakError, match=r"marked\.png failed .*missing\.npz"):
-        probe.isolated(probe.Probe("attack", "8", "marked.png", "", "missing.npz", 1, 1))
+        timing.time_in_subprocess(
+            timing.TimedJob("attack", "8", "marked.png", "", "missing.npz", 1, 1)
+        )

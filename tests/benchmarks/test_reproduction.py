@@ -9,15 +9,17 @@ from click.testing import CliRunner
 from PIL import Image
 
 from markleak import attack_blocks, score
-from markleak.benchmarks.reproduce import study
-from markleak.benchmarks.reproduce.cases import photograph_case, synthetic_case
+from markleak.benchmarks import reproduction
+from markleak.benchmarks.reproduction import photograph_case, synthetic_case
 from markleak.cli import main
 from markleak.report import paper_figures
 
 
 @pytest.fixture(autouse=True)
 def _tiny_plan(monkeypatch):
-    monkeypatch.setattr(study, "QUICK", study.Plan(1, (20, 30), sweeps=20, side=128))
+    monkeypatch.setattr(
+        reproduction, "QUICK", reproduction.ReproductionPlan(1, (20, 30), sweeps=20, side=128)
+    )
 
 
 @pytest.fixture

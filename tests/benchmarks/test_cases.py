@@ -5,10 +5,9 @@ import pytest
 from PIL import Image
 
 import markleak
-from markleak.benchmarks import accuracy, workloads
+from markleak.benchmarks import accuracy, speed
+from markleak.benchmarks.cases import Photograph, prepare, read_grey
 from markleak.benchmarks.catalogue import CASES, CONDITIONS
-from markleak.benchmarks.photographs import Photograph, read_grey
-from markleak.benchmarks.specimens import prepare
 from markleak.estimate import Evidence
 from markleak.grid import Grid
 from markleak.media import open_source
@@ -22,9 +21,9 @@ def photograph(camera):
 
 @pytest.mark.parametrize("name", [name for name in CASES if name.startswith(("crop", "30", "40"))])
 def test_the_secret_describes_what_the_file_holds(photograph, name, tmp_path):
-    specimen = prepare(photograph, CASES[name], 0, tmp_path)
-    secret = specimen.truth
-    added = Grid(secret.block, secret.offset).split(specimen.received() - specimen.host)
+    file = prepare(photograph, CASES[name], 0, tmp_path)
+    secret = file.truth
+    added = Grid(secret.block, secret.offset).split(file.received() - file.host)
     expected = np.where(secret.bits[:, None, None], secret.key, secret.key_zero)
     np.testing.assert_allclose(added, expected, atol=1e-9)
     assert secret.dwr == pytest.approx(CASES[name].dwr, abs=1.5)
@@ -59,8 +58,8 @@ def test_any_form_of_a_photograph_is_read_as_the_same_grey(photograph, form):
 
 
 def test_a_perfect_estimate_and_a_miss_are_both_scored(photograph, tmp_path):
-    specimen = prepare(photograph, CASES["cropped-12-on-off"], 0, tmp_path)
-    secret = specimen.truth
+    file = prepare(photograph, CASES["cropped-12-on-off"], 0, tmp_path)
+    secret = file.truth
     perfect = markleak.Estimate(
         key=secret.key,
         key_zero=secret.key_zero,
@@ -76,7 +75,7 @@ def test_a_perfect_estimate_and_a_miss_are_both_scored(photograph, tmp_path):
     )
     missed = replace(perfect, key=0 * secret.key, verdict="none", evidence=Evidence(0, 0))
     estimates = [perfect, missed, replace(perfect, offset=(0, 0))]
-    good, bad, shifted = (accuracy.judged("case", "camera", e, specimen, 0.0) for e in estimates)
+    good, bad, shifted = (accuracy.judged("case", "camera", e, file, 0.0) for e in estimates)
     assert (good.right_grid, good.exact, good.key_error, good.bit_error_rate) == (True, True, 0, 0)
     assert good.removal_gain > 10  # Only the cut blocks at two edges keep their mark.
     assert (bad.right_grid, bad.exact, bad.key_error, bad.removal_gain) == (False, False, 1, 0)
@@ -90,21 +89,21 @@ def test_a_perfect_estimate_and_a_miss_are_both_scored(photograph, tmp_path):
 
 def test_a_window_mirrors_the_picture(camera):
     mirrored = np.pad(camera[:20, :30], ((0, 90), (0, 90)), "symmetric")
-    window = workloads.window(camera[:20, :30], (70, 80), (5, 33))
+    window = speed.window(camera[:20, :30], (70, 80), (5, 33))
     np.testing.assert_array_equal(window, mirrored[5:75, 33:113])
 
 
 def test_the_full_collection_is_fifty_megapixels_in_120_pictures():
-    assert workloads.FULL.n_pieces == 120
-    assert 50e6 <= 120 * np.prod(workloads.FULL.piece) < 51e6
+    assert speed.FULL.n_pieces == 120
+    assert 50e6 <= 120 * np.prod(speed.FULL.piece) < 51e6
 
 
 def test_the_mosaic_and_the_video_hold_the_collection(camera, tmp_path):
     pytest.importorskip("av")
-    size, secret = workloads.QUICK, markleak.embed(camera, rng=0)[1]
-    pieces = workloads.collection([camera], secret, size, np.random.default_rng(0))
+    size, secret = speed.QUICK, markleak.embed(camera, rng=0)[1]
+    pieces = speed.collection([camera], secret, size, np.random.default_rng(0))
     assert len({piece.tobytes() for piece in pieces}) == size.n_pieces
-    mosaic = np.asarray(Image.open(workloads.save_mosaic(pieces, size, tmp_path / "mosaic")))
+    mosaic = np.asarray(Image.open(speed.save_mosaic(pieces, size, tmp_path / "mosaic")))
     np.testing.assert_array_equal(Grid.at_origin(size.piece).split(mosaic), pieces)
-    frames = open_source(workloads.save_video(pieces, tmp_path / "video")).frames()
+    frames = open_source(speed.save_video(pieces, tmp_path / "video")).frames()
     np.testing.assert_array_equal([frame.planes[0] for frame in frames], pieces)

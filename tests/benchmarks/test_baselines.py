@@ -4,8 +4,8 @@ from scipy.ndimage import gaussian_filter
 from scipy.signal import wiener
 from scipy.stats import norm
 
-from markleak.benchmarks.baselines import BASELINES, averaging, whitened_correlation
-from markleak.benchmarks.baselines.correlation import from_source, whitened
+from markleak.benchmarks import baselines
+from markleak.benchmarks.baselines import BASELINES, from_source, whitened, whitened_correlation
 from markleak.benchmarks.catalogue import BASELINE_NAMES
 from markleak.grid import Grid
 
@@ -91,9 +91,9 @@ def test_the_textbook_decoder_errs_as_theory_says():
 
 
 def test_the_wiener_residual_equals_scipys_away_from_the_borders():
-    host, width = draw(0, 1)[0], averaging._WINDOW
+    host, width = draw(0, 1)[0], baselines._WINDOW
     padded = np.pad(host, width // 2, "symmetric")
     noise = np.median(np.lib.stride_tricks.sliding_window_view(padded, (width, width)).var((2, 3)))
     inner = (slice(width, -width),) * 2
     expected = host - wiener(host, width, noise)
-    np.testing.assert_allclose(averaging._wiener_residual(host)[inner], expected[inner], atol=1e-6)
+    np.testing.assert_allclose(baselines._wiener_residual(host)[inner], expected[inner], atol=1e-6)

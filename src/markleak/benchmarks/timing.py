@@ -1,6 +1,7 @@
 """One job timed against a yardstick, in a process of its own so that its peak memory is its own.
 
-`isolated` starts this module as a program, which reads a `Probe` and prints a `Reading`, as JSON.
+`time_in_subprocess` starts this module as a program, which reads a `TimedJob` and prints a
+`Measurement`, as JSON.
 """
 
 import json
@@ -16,14 +17,16 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-import markleak
+from markleak.api.attacking import attack
+from markleak.api.blocks import attack_blocks
 from markleak.arrays import Floats
-from markleak.benchmarks.baselines import Guess
-from markleak.benchmarks.comparison import errors, run
-from markleak.benchmarks.specimens import GRID, Specimen, unwarned
+from markleak.benchmarks.baselines import BaselineEstimate
+from markleak.benchmarks.cases import GRID, BenchmarkFile, unwarned
+from markleak.benchmarks.comparison import error_rates, run_method
 from markleak.errors import MarkleakError
 from markleak.estimate import Estimate
 from markleak.parallel.threads import one_thread
+from markleak.scoring import score
 from markleak.secret import Secret
 
 Cost: TypeAlias = tuple[float, float]
@@ -31,28 +34,29 @@ Cost: TypeAlias = tuple[float, float]
 
 
 @dataclass(frozen=True)
-class Probe:
-    """
+class TimedJob:
+    """What to time, in values that can be sent as JSON.
+
     Attributes
     ----------
     job
         "sweeps" of the method `option`, an "attack" with the block `option`, or the "contender"
         `option` of the comparison.
-    path, picture, secret
-        What is attacked, the square picture that the yardstick works on, and its secret.
+    path, image, secret
+        What is attacked, the square image that the yardstick works on, and its secret.
     """
 
     job: Literal["sweeps", "attack", "contender"]
     option: str
     path: str
-    picture: str
+    image: str
     secret: str
     sweeps: int
     repeats: int
 
 
 @dataclass(frozen=True)
-class Reading:
+class Measurement:
     """Seconds on the clock and of all threads' work, for one job and for one yardstick."""
 
     seconds: float
@@ -65,62 +69,63 @@ class Reading:
     verdict: str = ""
 
 
-def isolated(probe: Probe) -> Reading:
+def time_in_subprocess(timed: TimedJob) -> Measurement:
+    """Run `time_job` in a fresh Python process."""
     command = [sys.executable, "-P", "-m", __name__]
-    ended = subprocess.run(command, input=json.dumps(asdict(probe)), capture_output=True, text=True)
+    ended = subprocess.run(command, input=json.dumps(asdict(timed)), capture_output=True, text=True)
     if ended.returncode:
         cause = (ended.stderr.strip() or f"exit status {ended.returncode}").splitlines()[-1]
         raise MarkleakError(
-            f"the process that measured {Path(probe.path).name} failed ({cause}): "
+            f"the process that measured {Path(timed.path).name} failed ({cause}): "
             "if memory ran out, try --quick"
         )
-    return Reading(**json.loads(ended.stdout))
+    return Measurement(**json.loads(ended.stdout))
 
 
-def take(probe: Probe) -> Reading:
-    """Warm up on the square picture, so that imports and caches are not timed, and then measure."""
+def time_job(timed: TimedJob) -> Measurement:
+    """Time the job here, after a first run on the square image that loads imports and caches."""
     from scipy.ndimage import gaussian_filter
 
-    specimen = Specimen(Path(probe.picture), np.empty(0), Secret.load(probe.secret))
-    picture = specimen.received()
+    file = BenchmarkFile(Path(timed.image), np.empty(0), Secret.load(timed.secret))
+    image = file.received()
     job: Callable[[], Any]
-    yardstick, per = partial(gaussian_filter, picture, 2.5), 1
-    if probe.job == "sweeps":
-        blocks, per = GRID.rows(picture), probe.sweeps
+    yardstick, per = partial(gaussian_filter, image, 2.5), 1
+    if timed.job == "sweeps":
+        blocks, per = GRID.rows(image), timed.sweeps
         yardstick = partial(np.matmul, blocks, np.cov(blocks, rowvar=False))
-        job = partial(_sweeps, blocks, probe.option, probe.sweeps)
-        _sweeps(blocks, probe.option, 20)
-    elif probe.job == "attack":
-        job = partial(markleak.attack, probe.path, block=probe.option)
-        markleak.attack(probe.picture, block=probe.option)
+        job = partial(_sweeps, blocks, timed.option, timed.sweeps)
+        _sweeps(blocks, timed.option, 20)
+    elif timed.job == "attack":
+        job = partial(attack, timed.path, block=timed.option)
+        attack(timed.image, block=timed.option)
     else:
-        job = partial(run, probe.option, specimen, 30, 0)
+        job = partial(run_method, timed.option, file, 30, 0)
         job()
 
-    result, (seconds, cpu_seconds), unit = race(job, yardstick, probe.repeats, calls=50)
-    reading = Reading(seconds / per, cpu_seconds / per, *unit, peak_mib())
-    if isinstance(result, Guess):
-        bit_error_rate, key_error = errors(result, specimen)
-        return replace(reading, key_error=key_error, bit_error_rate=bit_error_rate)
-    if probe.job == "attack":
-        keys_alone = replace(specimen.truth, bits=np.empty(0, np.uint8), counts=())
-        key_error = markleak.score(result, keys_alone).key_error
-        return replace(reading, key_error=key_error, verdict=result.verdict)
-    return reading
+    result, (seconds, cpu_seconds), unit = time_in_turns(job, yardstick, timed.repeats, calls=50)
+    measured = Measurement(seconds / per, cpu_seconds / per, *unit, peak_mib())
+    if isinstance(result, BaselineEstimate):
+        bit_error_rate, key_error = error_rates(result, file)
+        return replace(measured, key_error=key_error, bit_error_rate=bit_error_rate)
+    if timed.job == "attack":
+        keys_alone = replace(file.truth, bits=np.empty(0, np.uint8), counts=())
+        key_error = score(result, keys_alone).key_error
+        return replace(measured, key_error=key_error, verdict=result.verdict)
+    return measured
 
 
 @unwarned()
 def _sweeps(blocks: Floats, method: str, count: int) -> Estimate:
     if method == "vb":
-        return markleak.attack_blocks(blocks, method="vb", max_iter=count, tol=0)
+        return attack_blocks(blocks, method="vb", max_iter=count, tol=0)
     half = count // 2
-    return markleak.attack_blocks(blocks, method="gibbs", draws=half, burn_in=half, rng=0)
+    return attack_blocks(blocks, method="gibbs", draws=half, burn_in=half, rng=0)
 
 
-def race(
+def time_in_turns(
     job: Callable[[], Any], yardstick: Callable[[], object], repeats: int, calls: int
 ) -> tuple[Any, Cost, Cost]:
-    """The job's result, and the least cost of the job and of one call of the yardstick.
+    """Return the job's result, and the least cost of the job and of one call of the yardstick.
 
     They take turns, so that a busy spell of the machine slows both.
     """
@@ -155,4 +160,4 @@ def peak_mib() -> float:
 
 
 if __name__ == "__main__":
-    print(json.dumps(asdict(take(Probe(**json.load(sys.stdin))))))
+    print(json.dumps(asdict(time_job(TimedJob(**json.load(sys.stdin))))))
