@@ -9,8 +9,12 @@ from PIL import Image
 import markleak
 from markleak.marking.messages import message_bits
 from markleak.media import open_sources
-from markleak.report.attack_page import attack_page, comparable_key, write_attack_page
-from markleak.report.attack_words import attack_finding
+from markleak.report.attack_page import (
+    attack_finding,
+    attack_page,
+    comparable_key,
+    write_attack_page,
+)
 from markleak.report.tables import csv_text
 
 

@@ -30,7 +30,8 @@ FILES = {
 
 @dataclass(frozen=True, eq=False)
 class Demo:
-    """
+    """The results of `markleak.demo`.
+
     Attributes
     ----------
     message
@@ -66,8 +67,8 @@ def demo(
     """
     from skimage.data import camera
 
+    from markleak.report.attack_figures import demo_figure
     from markleak.report.attack_page import attack_page
-    from markleak.report.demo_picture import demo_picture
 
     progress, host = progress or silent, open_source(camera())
     with (
@@ -86,8 +87,8 @@ def demo(
         scores, message = score(estimate, secret), read_message(estimate.bit_probability)
 
         progress("Drawing the result", 0, None)
-        picture = demo_picture(next(marked.frames()), secret, estimate, scores, message)
-        drafts["picture"].write_bytes(picture)
+        figure = demo_figure(next(marked.frames()), secret, estimate, scores, message)
+        drafts["picture"].write_bytes(figure)
         drafts["report"].write_bytes(attack_page(estimate, [marked], secret))
         contents = {draft.name: draft.read_bytes() for draft in drafts.values()}
         write_together(folder, contents, force, private=(FILES["secret"], FILES["estimate"]))

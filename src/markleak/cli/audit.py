@@ -125,26 +125,22 @@ def _check_call(options: dict[str, Any], scheduler: str | None) -> None:
 
 
 def _show(result: "Audit") -> None:
-    from markleak.report import audit_tables as tables
-    from markleak.report import audit_words as words
+    from markleak.report import audit_text
+    from markleak.report.audit_text import plain
 
-    finding = words.audit_finding(result)
-    terminal.say(_plain(f"{finding.headline}."), bold=True)
-    terminal.say_wrapped(_plain(" ".join(finding.sentences)))
+    finding = audit_text.audit_finding(result)
+    terminal.say(plain(f"{finding.headline}."), bold=True)
+    terminal.say_wrapped(plain(" ".join(finding.sentences)))
     if result.focus is None:
         return
     terminal.say_wrapped(
-        f"{_plain(words.exposure_answer(result))} A failed attack is no proof of security."
+        f"{plain(audit_text.security_answer(result))} A failed attack is no proof of security."
     )
     for title, table in (
-        ("By strength", tables.strength_table(result)),
-        (f"By defence, at {result.focus:g} dB", tables.defence_table(result)),
+        ("By strength", audit_text.strength_table(result)),
+        (f"By defence, at {result.focus:g} dB", audit_text.defence_table(result)),
     ):
         terminal.heading(title)
-        rows = [list(table[0]), *([_plain(cell.text) for cell in row.values()] for row in table)]
+        rows = [list(table[0]), *([plain(cell.text) for cell in row.values()] for row in table)]
         width = max(len(first) for first, *_ in rows)
         terminal.print_numbers([first.ljust(width), *rest] for first, *rest in rows)
-
-
-def _plain(text: str) -> str:
-    return text.replace("\N{NO-BREAK SPACE}", " ")

@@ -19,7 +19,7 @@ from markleak.auditing.results import (
     MedianRange,
     median_ranges,
 )
-from markleak.report import audit_names as names
+from markleak.report.audit_text import ATTACK_NAMES, capital, defence_name
 from markleak.report.page import legend_above
 from markleak.report.style import BLUE, GREEN, GREY, PURPLE, RULE, VERMILION
 
@@ -58,26 +58,28 @@ def draw_bit_errors(axes: Axes, audit: Audit) -> None:
     legend_above(axes, 3)
 
 
-def draw_exposure(axes: Axes, audit: Audit, dwr: float) -> None:
+def draw_learning_curves(axes: Axes, audit: Audit, dwr: float) -> None:
+    """Draw the key error against the blocks seen, for each attacker."""
     for attack, look in zip(ATTACKS, (_ATTACKER, *_OTHERS), strict=True):
         rows = sorted(audit.exposure(attack, dwr), key=lambda row: row.n_blocks_asked or 0)
         sizes = groupby(rows, lambda row: float(row.n_blocks_asked or 0))
         points = {size: median_ranges(list(group)).get("key_error") for size, group in sizes}
-        _curve(axes, points, names.ATTACK_NAMES[attack], look)
+        _curve(axes, points, ATTACK_NAMES[attack], look)
     axes.set(xscale="log", xlabel="Blocks seen")
     _key_error_axis(axes)
     legend_above(axes)
 
 
 def draw_security(axes: Axes, audit: Audit) -> None:
+    """Draw the blind attacker's security level against the DWR."""
     levels = [each for each in audit.security_levels if each.attack == "blind"]
     # The second is drawn smaller, so that the first still shows where they coincide.
     looks = ((*_ATTACKER, 7), (*_OTHERS[1], 3.5))
     for target, (colour, marker, size) in zip(TARGETS, looks, strict=True):
-        own = [each for each in levels if each.correlation == target]
-        dwrs = [each.dwr for each in own]
-        blocks = np.array([each.blocks if isfinite(each.blocks) else np.nan for each in own])
-        guessed = np.array([each.basis == "extrapolated" for each in own])
+        at_target = [each for each in levels if each.correlation == target]
+        dwrs = [each.dwr for each in at_target]
+        blocks = np.array([each.blocks if isfinite(each.blocks) else np.nan for each in at_target])
+        guessed = np.array([each.basis == "extrapolated" for each in at_target])
         axes.plot(dwrs, blocks, color=colour, linestyle="--", linewidth=1)
         measured = np.where(guessed, np.nan, blocks)
         label = f"Correlation {target:g}"
@@ -93,6 +95,7 @@ def draw_security(axes: Axes, audit: Audit) -> None:
 
 
 def draw_uses(axes: Axes, audit: Audit) -> None:
+    """Draw the key holder's bit errors against the DWR: as marked, after removal, and forged."""
     for measure, (label, look) in _USES.items():
         _curve(axes, _by_dwr(audit, measure), label, look)
     _dwr_axis(axes, audit)
@@ -112,7 +115,7 @@ def draw_defence_leaks(axes: Axes, audit: Audit) -> None:
         if (spread := each.measures.get("key_correlation")) is not None:
             median, reach = _with_reach([spread])
             axes.barh(place, median, 0.3, color=look[0], xerr=reach, ecolor=GREY, capsize=2)
-        words = names.capital(names.defence_name(audit, each.defence))
+        words = capital(defence_name(audit, each.defence))
         value = f"{spread.median:.3f}" if spread else "not run"
         axes.text(0.015, place - 0.24, f"{words}: {value}")
     axes.set(xlim=(0, 1.02), ylim=(len(audit.defences) - 0.6, -0.6), yticks=[])
@@ -123,7 +126,7 @@ def draw_defence_leaks(axes: Axes, audit: Audit) -> None:
 def draw_defence_robustness(axes: Axes, audit: Audit, dwr: float) -> None:
     for place, (each, look) in enumerate(zip(audit.defences, _LOOKS, strict=False)):
         after = [audit.summary(dwr, other.distortion, each.defence) for other in audit.distortions]
-        label = names.capital(names.defence_name(audit, each.defence))
+        label = capital(defence_name(audit, each.defence))
         label = _SHORT_NAMES.get(each.defence, label)
         _dots(axes, after, "holder_bit_error_rate", label, look, (place - 1.5) * 0.17)
     _distortion_axis(axes, audit)
@@ -185,7 +188,7 @@ def _dwr_axis(axes: Axes, audit: Audit) -> None:
 
 
 def _distortion_axis(axes: Axes, audit: Audit) -> None:
-    labels = [names.capital(each.distortion).replace(" ", "\n", 1) for each in audit.distortions]
+    labels = [capital(each.distortion).replace(" ", "\n", 1) for each in audit.distortions]
     axes.set_xticks(range(len(labels)), labels)
     axes.set(xlabel="Distortion", xlim=(-0.5, len(labels) - 0.5))
     axes.grid(False, axis="x")

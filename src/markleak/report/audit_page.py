@@ -1,4 +1,4 @@
-"""The page for an audit: the finding, and then a section for each of a designer's questions."""
+"""An audit's files. The page has the finding, and a section for each of a designer's questions."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -8,28 +8,28 @@ from markleak.auditing import record
 from markleak.auditing.results import LEAKED, PARTLY_LEAKED, READABLE, Audit
 from markleak.grid import describe_shape
 from markleak.report import audit_figures as figures
-from markleak.report import audit_tables as tables
-from markleak.report import audit_words as words
-from markleak.report.audit_names import decibels, defence_name
-from markleak.report.page import Panel, panel, render_page
+from markleak.report import audit_text
+from markleak.report.audit_text import decibels, defence_name
+from markleak.report.page import FigurePanel, panel, render_page
 from markleak.report.tables import csv_text, json_text
 from markleak.report.text import counted, listed, percent
 
 
 @dataclass(frozen=True)
-class Section:
+class PageSection:
     question: str
     answer: str
-    panels: list[Panel]
-    table: tables.Table
+    panels: list[FigurePanel]
+    table: audit_text.Table
     note: str
 
 
 def audit_page(audit: Audit) -> bytes:
+    """The content of report.html."""
     case = record.worked_case(audit)
     return render_page(
         "audit.html",
-        finding=words.audit_finding(audit),
+        finding=audit_text.audit_finding(audit),
         names=[host.source.name for host in sorted(audit.hosts, key=lambda host: host.number)],
         sections=[] if audit.focus is None else list(_sections(audit, audit.focus)),
         details=dict(_details(audit)),
@@ -39,16 +39,16 @@ def audit_page(audit: Audit) -> bytes:
     )
 
 
-def _sections(audit: Audit, dwr: float) -> Iterator[Section]:
-    def figure(title: str, caption: str, draw: Callable[..., None], **more: float) -> Panel:
+def _sections(audit: Audit, dwr: float) -> Iterator[PageSection]:
+    def figure(title: str, caption: str, draw: Callable[..., None], **more: float) -> FigurePanel:
         return panel(title, caption, partial(draw, audit=audit, **more))
 
     at = f"at {decibels(dwr)}"
     keys = audit.settings.keys
     spread = f"Each figure is the median of {keys} keys, with their range. " * (keys > 1)
-    yield Section(
+    yield PageSection(
         "Is any strength both readable and safe?",
-        words.strength_answer(audit),
+        audit_text.strength_answer(audit),
         [
             figure(
                 "What the attacker learns of the key",
@@ -62,18 +62,18 @@ def _sections(audit: Audit, dwr: float) -> Iterator[Section]:
                 figures.draw_bit_errors,
             ),
         ],
-        tables.strength_table(audit),
+        audit_text.strength_table(audit),
         f"{spread}Errors are the share of wrong bits. A key leaks if the median correlation of "
         f"its estimate is {LEAKED} or more, and leaks in part if any blind attack reaches "
         f"{PARTLY_LEAKED}, even on an excerpt or a distorted copy. A mark is readable up to "
         f"{percent(READABLE)} bit errors, which a code of rate ¼ can correct.",
     )
 
-    exposure = [
+    panels = [
         figure(
             f"Key error by blocks seen, {at}",
             "The other two attackers also have the embedded bits, or the unmarked original.",
-            figures.draw_exposure,
+            figures.draw_learning_curves,
             dwr=dwr,
         )
     ]
@@ -81,19 +81,19 @@ def _sections(audit: Audit, dwr: float) -> Iterator[Section]:
         each.attack == "blind" and each.basis != "not reached" for each in audit.security_levels
     ):
         caption = "For a blind attacker. A missing point was not reached."
-        exposure.append(figure("The security level", caption, figures.draw_security))
-    yield Section(
+        panels.append(figure("The security level", caption, figures.draw_security))
+    yield PageSection(
         "How much must an attacker see?",
-        words.exposure_answer(audit),
-        exposure,
-        tables.security_table(audit),
+        audit_text.security_answer(audit),
+        panels,
+        audit_text.security_table(audit),
         "Blocks add up over all files that share a key. An extrapolated level was not measured: it "
         "assumes that the estimate goes on improving at its last measured pace.",
     )
 
-    yield Section(
+    yield PageSection(
         "What does the leak allow?",
-        f"{words.use_answer(audit)} {words.distortion_answer(audit)}",
+        f"{audit_text.use_answer(audit)} {audit_text.distortion_answer(audit)}",
         [
             figure(
                 "Removal and forgery",
@@ -107,16 +107,16 @@ def _sections(audit: Audit, dwr: float) -> Iterator[Section]:
                 figures.draw_distorted_uses,
             ),
         ],
-        tables.distortion_table(audit),
+        audit_text.distortion_table(audit),
         f"All {at}. The last three columns are bit errors of the true decoder. The forgery is a "
         "new message, written with the estimate on an unmarked host that the attack never saw: the "
         "original turned half round, or played backwards. Noise is given in decibels below the "
         "signal.",
     )
 
-    yield Section(
+    yield PageSection(
         "What would help?",
-        words.defence_answer(audit),
+        audit_text.defence_answer(audit),
         [
             figure(
                 f"What each defence leaks, {at}",
@@ -130,7 +130,7 @@ def _sections(audit: Audit, dwr: float) -> Iterator[Section]:
                 dwr=dwr,
             ),
         ],
-        tables.defence_table(audit),
+        audit_text.defence_table(audit),
         "Where a defence hides the key from the usual attack, the attacker also tries the whitened "
         "blocks' direction of most variance. "
         "A key per block stays hidden across files only if each file has its own nonce, as here. "
@@ -168,6 +168,6 @@ def audit_files(audit: Audit) -> dict[str, bytes]:
 
 def audit_json(audit: Audit) -> dict[str, object]:
     """What results.json holds, but for the rows."""
-    finding = words.audit_finding(audit)
+    finding = audit_text.audit_finding(audit)
     sentences = " ".join([f"{finding.headline}.", *finding.sentences])
-    return {"finding": sentences.replace("\N{NO-BREAK SPACE}", " ")} | record.overview(audit)
+    return {"finding": audit_text.plain(sentences)} | record.overview(audit)

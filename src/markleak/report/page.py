@@ -21,7 +21,7 @@ _WIDTH, _HEIGHT = 3.7, 2.8
 
 
 @dataclass(frozen=True)
-class Cell:
+class TableCell:
     """A table's cell, with a line of small print. A tone makes it a coloured label."""
 
     text: str
@@ -30,7 +30,7 @@ class Cell:
 
 
 @dataclass(frozen=True)
-class Panel:
+class FigurePanel:
     """One figure, with the words that go above and below it."""
 
     title: str
@@ -39,7 +39,7 @@ class Panel:
 
 
 @dataclass(frozen=True)
-class Finding:
+class PageFinding:
     """What a page says first. The tone sets its colour, and `facts` are (value, meaning)."""
 
     tone: Tone
@@ -48,11 +48,12 @@ class Finding:
     facts: tuple[tuple[str, str], ...] = ()
 
 
-def panel(title: str, caption: str, draw: Callable[[Axes], None]) -> Panel:
+def panel(title: str, caption: str, draw: Callable[[Axes], None]) -> FigurePanel:
+    """Draw one figure, as an SVG that a page can hold."""
     with canvas(_WIDTH, _HEIGHT) as figure:
         draw(figure.subplots())
         content = base64.b64encode(render(figure, "svg", dpi=200)).decode()
-    return Panel(title, caption, f"data:image/svg+xml;base64,{content}")
+    return FigurePanel(title, caption, f"data:image/svg+xml;base64,{content}")
 
 
 def legend_above(axes: Axes, columns: int = 2) -> None:
@@ -67,6 +68,7 @@ def legend_above(axes: Axes, columns: int = 2) -> None:
 
 
 def render_page(template: str, **context: object) -> bytes:
+    """Fill a template. Every value is escaped, and its control characters are spelt out."""
     page = _templates().get_template(template).render(version=__version__, **context)
     return page.encode()
 

@@ -1,4 +1,4 @@
-"""The paper's Figures 4 to 10, drawn from a finished study."""
+"""The paper's Figures 4 to 10, drawn from a finished reproduction."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -30,13 +30,14 @@ _LABELS = {GIBBS: "Gibbs", VB: "VB", ADAPTIVE: "Adaptive"}
 
 
 def figure_names(photographs: int) -> list[str]:
-    """The files for a study of this many photographs, which go six to a figure."""
+    """The files for this many photographs, which go six to a figure."""
     pages = range(1, -(-photographs // _HOSTS_IN_FIGURE) + 1)
     paged = (f"{name}{f'-{page}' * (page > 1)}" for page in pages for name in _OF_PHOTOGRAPHS)
     return [f"figure-{name}.png" for name in (*_OF_SYNTHETIC, *paged)]
 
 
 def draw_figures(reproduction: Reproduction) -> dict[str, bytes]:
+    """Each figure's PNG content, by its file name."""
     drawings = [
         partial(draw, reproduction, reproduction.synthetic) for draw in _OF_SYNTHETIC.values()
     ]

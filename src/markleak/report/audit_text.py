@@ -1,19 +1,26 @@
-"""An audit's finding, and its answer to each of a designer's questions, in plain words."""
+"""An audit in words and tables, for the page and the terminal.
 
-from collections.abc import Iterator, Sequence
+First come the finding and the answers to a designer's questions, then the tables, whose rows map
+a column's name to its cell, and then what they all call things.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from math import isfinite
+from typing import TypeAlias
 
 from markleak.auditing.distortions import UNDISTORTED
-from markleak.auditing.results import READABLE, Audit, AuditSummary, Leak, SecurityLevel
-from markleak.report.audit_names import (
-    LEAK_TONES,
-    blocks_needed,
-    capital,
-    decibels,
-    defence_name,
-    material_needed,
+from markleak.auditing.results import (
+    ATTACKS,
+    READABLE,
+    AttackerKnowledge,
+    Audit,
+    AuditSummary,
+    Leak,
+    SecurityLevel,
 )
-from markleak.report.page import Finding
-from markleak.report.text import listed, percent
+from markleak.report.page import PageFinding, TableCell, Tone
+from markleak.report.text import counted, listed, percent, rounded
+from markleak.types import Defence
 
 # By whether removal works, and whether forgery does.
 _ABILITIES = {
@@ -23,23 +30,50 @@ _ABILITIES = {
     (False, False): "could neither erase the message nor forge one",
 }
 
+Table: TypeAlias = list[dict[str, TableCell]]
 
-def audit_finding(audit: Audit) -> Finding:
+_THREE_PLACES = "{:.3f}".format
+_NOTHING = TableCell("–")
+_JOINED_DASH = "–\N{WORD JOINER}"
+
+ATTACK_NAMES: dict[AttackerKnowledge, str] = {
+    "blind": "Blind",
+    "known-message": "Known message",
+    "known-host": "Known host",
+}
+LEAK_NAMES: dict[Leak, str] = {
+    "leaks": "leaks",
+    "partly": "leaks in part",
+    "not found": "not found",
+}
+LEAK_TONES: dict[Leak, Tone] = {"leaks": "found", "partly": "partly", "not found": "nothing"}
+_DEFENCE_NAMES: dict[Defence, str] = {
+    "none": "no defence",
+    "improved": "improved spread spectrum",
+    "natural": "natural watermarking",
+    "key-per-block": "a key per block",
+}
+
+
+def audit_finding(audit: Audit) -> PageFinding:
+    """What the page and the terminal say first."""
     if audit.outside is not None:
         why = "markleak attacks marks that add the same pattern to block after block."
         sentences = (f"{why} This embedder does not.", audit.outside, "No attack was run.")
-        return Finding("partly", "This embedder is outside what markleak can judge", sentences)
+        return PageFinding("partly", "This embedder is outside what markleak can judge", sentences)
     if audit.focus is None:
         lost = (
             f"At {_strengths(audit, audit.strengths)} the key is smaller than one step of these "
             "files' samples, so the saved files hold no mark. Audit lower DWRs, or hosts with "
             "more bits."
         )
-        return Finding("partly", "The mark rounds away at every strength that was tried", (lost,))
+        return PageFinding(
+            "partly", "The mark rounds away at every strength that was tried", (lost,)
+        )
     outcome = audit.outcome
     leak = audit.summary(audit.focus).leak
     tone = LEAK_TONES["not found"] if outcome == "not found" and leak == "not found" else "partly"
-    return Finding(
+    return PageFinding(
         "found" if outcome == "leaks" else tone,
         _headline(audit),
         (_leak_by_strength(audit), use_answer(audit), defence_answer(audit)),
@@ -65,7 +99,7 @@ def _headline(audit: Audit) -> str:
 
 
 def strength_answer(audit: Audit) -> str:
-    """Is any strength both readable and safe?"""
+    """Answer: Is any strength both readable and safe?"""
     readable = [each for each in audit.strengths if each.readable]
     if not readable:
         return "No: the mark cannot be read at any of them. Try lower DWRs, or larger blocks."
@@ -102,8 +136,8 @@ def _leak_by_strength(audit: Audit) -> str:
     return f"{answer} The key holder misreads over {percent(READABLE)} of the bits at each."
 
 
-def exposure_answer(audit: Audit) -> str:
-    """How much must an attacker see?"""
+def security_answer(audit: Audit) -> str:
+    """Answer: How much must an attacker see?"""
     assert audit.focus is not None
     rough, close = audit.levels("blind", audit.focus)
     at = f"At {decibels(audit.focus)}"
@@ -123,7 +157,7 @@ def exposure_answer(audit: Audit) -> str:
 
 
 def use_answer(audit: Audit) -> str:
-    """What does the leak allow?"""
+    """Answer: What does the leak allow?"""
     assert audit.focus is not None
     at, found = f"At {decibels(audit.focus)}", audit.summary(audit.focus)
     if not found.readable:
@@ -134,6 +168,7 @@ def use_answer(audit: Audit) -> str:
 
 
 def distortion_answer(audit: Audit) -> str:
+    """Say after which distortions the key still leaks, and the mark can still be read."""
     distorted = [each for each in audit.distortions if each.distortion != UNDISTORTED]
     leaking = [each.distortion for each in _leaking(distorted, "leaks")]
     unreadable = [each.distortion for each in distorted if not each.readable]
@@ -147,7 +182,7 @@ def distortion_answer(audit: Audit) -> str:
 
 
 def defence_answer(audit: Audit) -> str:
-    """What would help?"""
+    """Answer: What would help?"""
     others = [each for each in audit.defences if each.defence != audit.settings.defence]
 
     def named(summaries: Sequence[AuditSummary]) -> str:
@@ -202,3 +237,146 @@ def _strengths(audit: Audit, summaries: Sequence[AuditSummary]) -> str:
             many = "every strength" if tried == len(summaries) else f"{len(summaries)} strengths"
             return f"{many} from {first[0]:g} to {decibels(last)}"
     return listed([*(f"{dwr:g}" for dwr in first), decibels(last)])
+
+
+def strength_table(audit: Audit) -> Table:
+    rows = []
+    for each in audit.strengths:
+        reached = each.measures.get("dwr_reached")
+        moved = reached is not None and abs(reached.median - each.dwr) >= 0.5
+        note = f"{reached.median:.1f} reached" if reached and moved else ""
+        row = {
+            "DWR": TableCell(decibels(each.dwr), note),
+            "Key": _leak_cell(each, "rounds away"),
+            "Key error": _range_cell(each, "key_error", _THREE_PLACES),
+            "Attacker's errors": _range_cell(each, "bit_error_rate"),
+            "Holder's errors": _holder_cell(each),
+            "PSNR": _range_cell(each, "psnr", "{:.1f}".format, "\N{NO-BREAK SPACE}dB"),
+        }
+        if len(audit.settings.block) == 2:
+            row["SSIM"] = _range_cell(each, "ssim", _THREE_PLACES)
+        rows.append(row)
+    return rows
+
+
+def security_table(audit: Audit) -> Table:
+    return [
+        {"Attack": TableCell(f"{ATTACK_NAMES[attack]}, {decibels(dwr)}")}
+        | {f"Correlation of {each.correlation:g}": _level_cell(audit, each) for each in levels}
+        for attack in ATTACKS
+        for dwr in audit.settings.dwrs
+        if (levels := audit.levels(attack, dwr))
+    ]
+
+
+def distortion_table(audit: Audit) -> Table:
+    return [
+        {
+            "Marked file": TableCell(distortion_name(each.distortion)),
+            "Key": _leak_cell(each, "not run"),
+            "Key error": _range_cell(each, "key_error", _THREE_PLACES),
+            "Attacker's errors": _range_cell(each, "bit_error_rate"),
+            "Holder's errors": _holder_cell(each),
+            "After removal": _range_cell(each, "removal_bit_error_rate"),
+            "In a forgery": _range_cell(each, "forgery_bit_error_rate"),
+        }
+        for each in audit.distortions
+    ]
+
+
+def defence_table(audit: Audit) -> Table:
+    return [
+        {
+            "Defence": TableCell(
+                capital(defence_name(audit, each.defence)),
+                "the audited mark" * (each.defence == audit.settings.defence),
+            ),
+            "Key": _leak_cell(each, "not run"),
+            "Key correlation": _range_cell(each, "key_correlation", _THREE_PLACES),
+            "Attacker's errors": _range_cell(each, "bit_error_rate"),
+            "Holder's errors": _holder_cell(each),
+            "PSNR": _range_cell(each, "psnr", "{:.1f}".format, "\N{NO-BREAK SPACE}dB"),
+        }
+        for each in audit.defences
+    ]
+
+
+def _leak_cell(summary: AuditSummary, otherwise: str) -> TableCell:
+    if summary.leak is None:
+        return TableCell(otherwise)
+    return TableCell(LEAK_NAMES[summary.leak], tone=LEAK_TONES[summary.leak])
+
+
+def _holder_cell(summary: AuditSummary) -> TableCell:
+    lost = summary.keys and not summary.readable
+    return _range_cell(summary, "holder_bit_error_rate", unit=", unreadable" if lost else "")
+
+
+def _range_cell(
+    summary: AuditSummary, measure: str, form: Callable[[float], str] = percent, unit: str = ""
+) -> TableCell:
+    spread = summary.measures.get(measure)
+    if spread is None:
+        return _NOTHING
+    low, high = form(spread.low), form(spread.high)
+    return TableCell(
+        form(spread.median) + unit, "" if low == high else f"{low}{_JOINED_DASH}{high}"
+    )
+
+
+def _level_cell(audit: Audit, level: SecurityLevel) -> TableCell:
+    if level.basis == "not reached":
+        return TableCell("not reached", f"from all {audit.n_blocks:,} blocks")
+    notes = [material_needed(audit, level)]
+    if level.fewest != level.most:
+        most = rounded(level.most) if isfinite(level.most) else "more than were seen"
+        notes.append(f"{rounded(level.fewest)} to {most} over the keys")
+    basis = ", extrapolated" * (level.basis == "extrapolated")
+    return TableCell(blocks_needed(level) + basis, "; ".join(filter(None, notes)))
+
+
+def capital(words: str) -> str:
+    return words[:1].upper() + words[1:]
+
+
+def decibels(dwr: float) -> str:
+    return f"{dwr:g}\N{NO-BREAK SPACE}dB"
+
+
+def defence_name(audit: Audit, defence: Defence) -> str:
+    if defence == "none" and audit.settings.embedder:
+        return "your embedder"
+    return _DEFENCE_NAMES[defence]
+
+
+def distortion_name(distortion: str) -> str:
+    return "Undistorted" if distortion == "none" else capital(distortion)
+
+
+def blocks_needed(level: SecurityLevel) -> str:
+    """A security level to two digits, since it varies more than that from key to key."""
+    if not isfinite(level.blocks):
+        return "not reached"
+    if level.basis == "at most":
+        return f"at most {counted(int(level.blocks), 'block')}"
+    return f"{rounded(level.blocks)} blocks"
+
+
+def material_needed(audit: Audit, level: SecurityLevel) -> str | None:
+    """A security level in seconds, frames or pictures, where it can be given so."""
+    if not isfinite(level.blocks):
+        return None
+    if level.seconds is not None:
+        return f"{rounded(level.seconds)}\N{NO-BREAK SPACE}s"
+    if level.pictures is None:
+        return None
+    noun = "frame" if audit.hosts[0].source.medium == "video" else "picture"
+    if level.pictures < 0.95:
+        return f"{percent(level.pictures)} of a {noun}"
+    count = rounded(level.pictures)
+    return f"{count} {noun}{'s' * (count != '1')}"
+
+
+def plain(text: str) -> str:
+    """Replace the page's unbreakable spaces, for the terminal or JSON."""
+    return text.replace("\N{NO-BREAK SPACE}", " ")

@@ -2,9 +2,15 @@ from dataclasses import replace
 
 import pytest
 
-from markleak.report.audit_tables import security_table, strength_table
-from markleak.report.audit_words import audit_finding, exposure_answer, strength_answer, use_answer
-from markleak.report.page import Cell
+from markleak.report.audit_text import (
+    audit_finding,
+    security_answer,
+    security_table,
+    strength_answer,
+    strength_table,
+    use_answer,
+)
+from markleak.report.page import TableCell
 
 LEAKS, PART, HIDDEN = (0.95, 0.05), (0.6, 0.05), (0.0, 0.05)
 HIDDEN_BUT_UNREADABLE = (0.0, 0.4)
@@ -53,7 +59,7 @@ def test_removal_is_claimed_only_for_a_mark_that_was_readable(make_audit):
 def test_an_extrapolation_is_marked_wherever_it_is_quoted(make_audit):
     audit = make_audit({30: (0.85, 0.05)})
     (row,) = security_table(audit)
-    assert exposure_answer(audit).count("extrapolated") == 2
+    assert security_answer(audit).count("extrapolated") == 2
     assert "extrapolated" in audit_finding(audit).facts[1][1]
     assert "extrapolated" in row["Correlation of 0.9"].text
     assert (
@@ -66,11 +72,11 @@ def test_a_table_gives_the_median_over_the_keys_and_their_range(make_audit):
     errors = (0.9, 0.1, 0.2)
     rows = [replace(audit.rows[0], seed=seed, key_error=each) for seed, each in enumerate(errors)]
     (row,) = strength_table(replace(audit, rows=rows))
-    assert row["Key error"] == Cell("0.200", "0.100–\N{WORD JOINER}0.900")
+    assert row["Key error"] == TableCell("0.200", "0.100–\N{WORD JOINER}0.900")
 
 
 def test_two_targets_that_take_the_same_material_are_said_once(make_audit):
     audit = make_audit({30: LEAKS})
     exact = replace(audit, rows=[replace(row, key_correlation=1.0) for row in audit.rows])
-    assert exposure_answer(exact).endswith("of 0.99 from at most 1,024 blocks (25% of a picture).")
-    assert exposure_answer(audit).count(" from ") == 2
+    assert security_answer(exact).endswith("of 0.99 from at most 1,024 blocks (25% of a picture).")
+    assert security_answer(audit).count(" from ") == 2
