@@ -29,6 +29,7 @@ _MEASURES = (
     *("holder_bit_error_rate", "removal_bit_error_rate", "forgery_bit_error_rate"),
 )
 
+# The key correlations for which a security level is given.
 TARGETS = (0.9, 0.99)
 
 Curve: TypeAlias = Sequence[tuple[int, float]]

@@ -131,9 +131,8 @@ def run_audit(
     else:
         marker = plugin.marker if plugin else BuiltInMarker(settings)
         plan = AuditPlan(settings, hosts, marker, distortions_for([each.source for each in hosts]))
-        with (
-            _local_runner(plan, workers) if client is None else _cluster_runner(plan, client) as run
-        ):
+        runner = _local_runner(plan, workers) if client is None else _cluster_runner(plan, client)
+        with runner as run:
             rows, focus = _measure(plan, run, journal, progress)
         yield replace(result, rows=rows, focus=focus)
     journal.discard()
@@ -145,7 +144,6 @@ def _measure(
     """Run the sweep, and then the cases at its focus. Return all rows, and that DWR."""
     cases = sweep_cases(plan)
     total = len(cases) + len(focus_cases(plan, plan.settings.dwrs[0]))
-
     stage = "Auditing, resumed" if any(case in journal for case in cases) else "Auditing"
 
     def finish() -> list[AuditRow]:

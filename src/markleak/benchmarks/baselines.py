@@ -18,10 +18,10 @@ from markleak.grid import Grid
 _RIDGE = 1e-10
 
 # Narrower windows take less of the key, and wider ones more of the host.
-_WINDOW = 9
+_WIENER_WINDOW = 9
 
-_RESTARTS = 20
-_MAX_ITER = 200
+_IGLS_RESTARTS = 20
+_IGLS_MAX_ITER = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,9 +86,9 @@ def m_igls(image: Floats, grid: Grid, rng: np.random.Generator) -> BaselineEstim
     """
     blocks = grid.rows(image)
     white = whitened(blocks)
-    signs = rng.choice([-1.0, 1.0], (_RESTARTS, len(blocks)))
-    moving = np.arange(_RESTARTS)
-    for _ in range(_MAX_ITER):
+    signs = rng.choice([-1.0, 1.0], (_IGLS_RESTARTS, len(blocks)))
+    moving = np.arange(_IGLS_RESTARTS)
+    for _ in range(_IGLS_MAX_ITER):
         keys = signs[moving] @ white
         fresh = np.where(keys @ white.T > 0, 1.0, -1.0)
         changed = (fresh != signs[moving]).any(axis=1)
@@ -192,8 +192,8 @@ def _wiener_residual(image: Floats) -> Floats:
     """
     from scipy.ndimage import uniform_filter
 
-    mean = uniform_filter(image, _WINDOW)
-    variance = uniform_filter(image**2, _WINDOW) - mean**2
+    mean = uniform_filter(image, _WIENER_WINDOW)
+    variance = uniform_filter(image**2, _WIENER_WINDOW) - mean**2
     # The median, because edges would make the mean far larger than any mark.
     noise = max(float(np.median(variance)), float(np.finfo(np.float32).tiny))
     residual: Floats = (image - mean) * noise / np.maximum(variance, noise)
