@@ -20,13 +20,14 @@ from markleak.auditing import threats
 from markleak.auditing.attacker import Design, attack_knowing_method
 from markleak.auditing.distortions import UNDISTORTED, Distortion
 from markleak.auditing.hosts import AuditHost, choose_excerpts, excerpt_sizes
-from markleak.auditing.markers import BuiltInMarker, MarkedFiles, Marker
+from markleak.auditing.markers import BuiltInMarker, MarkedFiles, Marker, saved_path
 from markleak.auditing.results import ATTACKS, AttackerKnowledge, AuditRow, Experiment
 from markleak.auditing.settings import AuditSettings
 from markleak.errors import InputError, KeyRoundsAway, MarkleakWarning
 from markleak.estimate import Estimate
 from markleak.media import Source, open_source, write_frames
 from markleak.modulation import Modulation
+from markleak.parallel.threads import one_core
 from markleak.scoring import score
 from markleak.types import DEFENCES, Defence
 
@@ -94,25 +95,17 @@ def _seeds(settings: AuditSettings) -> range:
 
 def run_case(plan: AuditPlan, case: AuditCase, scratch: Path | None = None) -> list[AuditRow]:
     """Measure one case, in a temporary folder under `scratch`. Warnings become the rows' notes."""
-    distortion = case.distortion.name if case.distortion else UNDISTORTED
-    blank = AuditRow(
-        experiment=case.experiment,
-        defence=case.defence,
-        dwr=case.dwr,
-        seed=case.seed,
-        distortion=distortion,
-        attack=case.attack,
-    )
-    measure = {"strength": _strength, "exposure": _excerpts, "defence": _defence}[case.experiment]
     with (
+        one_core(),
         TemporaryDirectory(prefix="markleak-", dir=scratch) as folder,
-        warnings.catch_warnings(record=True) as caught,
+        warnings.catch_warnings(record=True, action="always", category=MarkleakWarning) as caught,
     ):
-        warnings.simplefilter("always", MarkleakWarning)
+        run = _CaseRun(plan, case, Path(folder))
+        experiments = {"strength": run.strength, "exposure": run.excerpts, "defence": run.defence}
         try:
-            rows = list(measure(plan, case, blank, Path(folder)))
+            rows = list(experiments[case.experiment]())
         except KeyRoundsAway as error:
-            return [replace(blank, status="rounds away", note=str(error))]
+            return [run.row(status="rounds away", note=str(error))]
         except InputError as error:
             raise InputError(_naming_hosts(str(error), plan, folder)) from error
     notes = "; ".join(dict.fromkeys(str(each.message) for each in caught))
@@ -125,103 +118,103 @@ def _naming_hosts(text: str, plan: AuditPlan, folder: str) -> str:
     return re.sub(copy, lambda match: plan.hosts[int(match[1]) - 1].source.name, text)
 
 
-def _strength(
-    plan: AuditPlan, case: AuditCase, blank: AuditRow, folder: Path
-) -> Iterator[AuditRow]:
-    """Attack all the marked files, after the case's distortion if it has one."""
-    marked = plan.marker.mark(plan.hosts, case.dwr, case.seed, folder)
-    yield _full_attack(plan, plan.marker, marked, case.distortion, blank, folder)
+@dataclass(frozen=True)
+class _CaseRun:
+    """A case with the folder for its files, and a method for each experiment."""
 
+    plan: AuditPlan
+    case: AuditCase
+    folder: Path
 
-def _excerpts(
-    plan: AuditPlan, case: AuditCase, blank: AuditRow, folder: Path
-) -> Iterator[AuditRow]:
-    """Attack fewer and fewer blocks, for the security level."""
-    hosts, settings = plan.hosts, plan.settings
-    marked = plan.marker.mark(hosts, case.dwr, case.seed, folder)
-    # The blind attack on everything is a case of its own.
-    for size in excerpt_sizes(sum(host.n_blocks for host in hosts))[case.attack == "blind" :]:
-        parts = choose_excerpts(hosts, size, case.seed)
-        bits = np.concatenate(
-            [part.bits(marked.secrets[part.host].bits, hosts[part.host].counts) for part in parts]
-        )
-        seen, originals = (
-            [part.of(files[part.host], settings.block, settings.channel) for part in parts]
-            for files in (marked.files, [host.source for host in hosts])
-        )
-        known: dict[str, Any] = {}
-        if case.attack != "blind":
-            known = (
-                {"known_host": originals} if case.attack == "known-host" else {"known_bits": bits}
+    def row(self, **measures: Any) -> AuditRow:
+        """A row with the case's own fields, and these."""
+        distortion = self.case.distortion.name if self.case.distortion else UNDISTORTED
+        fields: dict[str, Any] = vars(self.case) | {"distortion": distortion} | measures
+        return AuditRow(**fields)
+
+    def strength(self) -> Iterator[AuditRow]:
+        """Attack all the marked files, after the case's distortion if it has one."""
+        yield self._full_attack(self._mark(self.plan.marker, self.case.dwr))
+
+    def excerpts(self) -> Iterator[AuditRow]:
+        """Attack fewer and fewer blocks, for the security level."""
+        hosts, settings, case = self.plan.hosts, self.plan.settings, self.case
+        marked = self._mark(self.plan.marker, case.dwr)
+        # The blind attack on everything is a case of its own.
+        for size in excerpt_sizes(sum(host.n_blocks for host in hosts))[case.attack == "blind" :]:
+            parts = choose_excerpts(hosts, size, case.seed)
+            bits = np.concatenate(
+                [p.bits(marked.secrets[p.host].bits, hosts[p.host].counts) for p in parts]
             )
-        row = replace(blank, n_blocks=len(bits), n_blocks_asked=size)
+            seen, originals = (
+                [part.of(files[part.host], settings.block, settings.channel) for part in parts]
+                for files in (marked.files, [host.source for host in hosts])
+            )
+            known: dict[str, Any] = {"known_bits": bits} if case.attack == "known-message" else {}
+            known |= {"known_host": originals} if case.attack == "known-host" else {}
+            row = self.row(n_blocks=len(bits), n_blocks_asked=size)
+            try:
+                yield _attack(row, seen, marked, bits, **known)[0]
+            except InputError as error:
+                yield replace(row, status="refused", note=str(error))
+
+    def defence(self) -> Iterator[AuditRow]:
+        """Attack a defended mark, and read it after each distortion."""
         try:
-            yield _attack(row, seen, marked, bits, **known)[0]
+            marked = self._mark_at_equal_distortion()
+        except KeyRoundsAway:
+            raise
         except InputError as error:
-            yield replace(row, status="refused", note=str(error))
+            yield self.row(status="refused", note=str(error))
+            return
+        yield self._full_attack(marked)
+        for distortion in self.plan.distortions:
+            errors = threats.holder_errors(marked, self._distorted(marked, distortion))
+            yield self.row(distortion=distortion.name, attack=None, holder_bit_error_rate=errors)
 
+    def _mark(self, marker: Marker, dwr: float) -> MarkedFiles:
+        return marker.mark(self.plan.hosts, dwr, self.case.seed, self.folder)
 
-def _defence(plan: AuditPlan, case: AuditCase, blank: AuditRow, folder: Path) -> Iterator[AuditRow]:
-    """Attack a defended mark, and read it after each distortion."""
-    try:
-        marker, marked = _at_equal_distortion(plan, case, folder)
-    except KeyRoundsAway:
-        raise
-    except InputError as error:
-        yield replace(blank, status="refused", note=str(error))
-        return
-    yield _full_attack(plan, marker, marked, None, blank, folder)
-    for distortion in plan.distortions:
-        files = _distorted(plan, marked, distortion, folder)
-        errors = threats.holder_errors(marker, marked, files)
-        yield replace(blank, distortion=distortion.name, attack=None, holder_bit_error_rate=errors)
+    def _mark_at_equal_distortion(self) -> MarkedFiles:
+        """Mark with the case's defence, at the audited mark's PSNR over all the hosts."""
+        settings, dwr = replace(self.plan.settings, defence=self.case.defence), self.case.dwr
+        if settings.embedder or not Modulation(settings.scheme).switches or settings.gain != "none":
+            settings = replace(settings, scheme="antipodal", gain="none")
+        audited = self._mark(self.plan.marker, dwr)
+        dwr = (audited.secrets[0].dwr or dwr) if settings.embedder else dwr
+        for _ in range(_MOST_TRIES):
+            marked = self._mark(BuiltInMarker(settings), dwr)
+            if abs(audited.psnr - marked.psnr) < _SAME_PSNR:
+                break
+            dwr += audited.psnr - marked.psnr
+        return marked
 
+    def _full_attack(self, marked: MarkedFiles) -> AuditRow:
+        """Attack everything blind, and try what the estimate allows."""
+        hosts, distortion = self.plan.hosts, self.case.distortion
+        files = self._distorted(marked, distortion) if distortion else marked.files
+        bits = np.concatenate([secret.bits for secret in marked.secrets])
+        row = self.row(n_blocks=len(bits), n_blocks_asked=len(bits))
+        row, estimate = _attack(row, files, marked, bits)
+        return replace(
+            row,
+            dwr_reached=_finite(marked.secrets[0].dwr),
+            psnr=_finite(marked.psnr),
+            ssim=None if distortion else threats.similarity(hosts, marked),
+            holder_bit_error_rate=threats.holder_errors(marked, files),
+            removal_bit_error_rate=threats.removal_errors(marked, files, estimate, self.folder),
+            forgery_bit_error_rate=threats.forgery_errors(marked, hosts[0], estimate, distortion),
+        )
 
-def _at_equal_distortion(
-    plan: AuditPlan, case: AuditCase, folder: Path
-) -> tuple[Marker, MarkedFiles]:
-    """Mark with a defence, at the audited mark's PSNR over all the hosts."""
-    settings = replace(plan.settings, defence=case.defence)
-    if settings.embedder or not Modulation(settings.scheme).switches or settings.gain != "none":
-        settings = replace(settings, scheme="antipodal", gain="none")
-    marker = BuiltInMarker(settings)
-    audited = plan.marker.mark(plan.hosts, case.dwr, case.seed, folder)
-    dwr = (audited.secrets[0].dwr or case.dwr) if settings.embedder else case.dwr
-    for _ in range(_MOST_TRIES):
-        marked = marker.mark(plan.hosts, dwr, case.seed, folder)
-        if abs(audited.psnr - marked.psnr) < _SAME_PSNR:
-            break
-        dwr += audited.psnr - marked.psnr
-    return marker, marked
-
-
-def _full_attack(
-    plan: AuditPlan,
-    marker: Marker,
-    marked: MarkedFiles,
-    distortion: Distortion | None,
-    row: AuditRow,
-    folder: Path,
-) -> AuditRow:
-    """Attack everything blind, and try what the estimate allows."""
-    files = _distorted(plan, marked, distortion, folder) if distortion else marked.files
-    bits = np.concatenate([secret.bits for secret in marked.secrets])
-    row, estimate = _attack(row, files, marked, bits)
-    return replace(
-        row,
-        n_blocks=len(bits),
-        n_blocks_asked=len(bits),
-        dwr_reached=_finite(marked.secrets[0].dwr),
-        psnr=_finite(marked.psnr),
-        ssim=None if distortion else threats.similarity(plan.hosts, marked),
-        holder_bit_error_rate=threats.holder_errors(marker, marked, files),
-        removal_bit_error_rate=threats.errors_after_removal(
-            marker, marked, files, estimate, folder
-        ),
-        forgery_bit_error_rate=threats.errors_of_forgery(
-            marker, marked, plan.hosts[0], estimate, distortion
-        ),
-    )
+    def _distorted(self, marked: MarkedFiles, distortion: Distortion) -> list[Source]:
+        """Save a distorted copy of each marked file."""
+        files = []
+        for place, file in enumerate(marked.files):
+            path = saved_path(self.folder, place, file, "distorted")
+            seed = self.plan.settings.file_seed(marked.seed, place)
+            write_frames(distortion.apply(file.frames(), file, seed), path, file, force=True)
+            files.append(open_source(path))
+        return files
 
 
 def _attack(

@@ -20,8 +20,9 @@ from markleak.secret import Secret
 
 @dataclass(frozen=True, eq=False)
 class MarkedFiles:
-    """The saved files and the secret of each, in the order of the hosts."""
+    """The saved files and the secret of each, in the order of the hosts, with what marked them."""
 
+    marker: "Marker"
     files: Sequence[Source]
     secrets: Sequence[Secret]
     dwr: float
@@ -80,12 +81,12 @@ class BuiltInMarker:
             secrets.append(embed_file(host.source, path, force=True, dwr=dwr, rng=rng, **options))
             files.append(open_source(path))
             options = {"key": secrets[0]}
-        return MarkedFiles(files, secrets, dwr, seed)
+        return MarkedFiles(self, files, secrets, dwr, seed)
 
     def read(self, source: Source, secret: Secret, marked: MarkedFiles) -> Bits:
         return decode(source, secret)
 
 
-def saved_path(folder: Path, place: int, source: Source) -> Path:
-    """Where the marked copy of the host in this place goes, in a lossless format."""
-    return folder / f"marked-{place + 1}{source.lossless_suffix}"
+def saved_path(folder: Path, place: int, source: Source, role: str = "marked") -> Path:
+    """Where a copy of the host in this place goes, in a lossless format."""
+    return folder / f"{role}-{place + 1}{source.lossless_suffix}"

@@ -64,7 +64,7 @@ class PluginMarker:
             files.append(open_source(path))
         if not any(secret.key.var() or secret.key_zero.var() for secret in secrets):
             raise KeyRoundsAway(f"at {dwr:g} dB the key rounds away: no pattern is left")
-        return MarkedFiles(files, secrets, dwr, seed)
+        return MarkedFiles(self, files, secrets, dwr, seed)
 
     def read(self, source: Source, secret: Secret, marked: MarkedFiles) -> Bits:
         if self.decoder is None:

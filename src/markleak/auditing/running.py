@@ -34,13 +34,13 @@ from markleak.auditing.plugins import PluginFunction
 from markleak.auditing.results import Audit, AuditRow
 from markleak.auditing.settings import AuditSettings
 from markleak.errors import InputError, MarkleakError, MarkleakWarning, OutputError
-from markleak.parallel.threads import one_core
 from markleak.types import Progress
 
 if TYPE_CHECKING:
     from markleak.parallel.remote import Remote
 
-Runner: TypeAlias = Callable[[Sequence[AuditCase]], Iterator[tuple[AuditCase, list[AuditRow]]]]
+CaseRows: TypeAlias = tuple[AuditCase, list[AuditRow]]
+Runner: TypeAlias = Callable[[Sequence[AuditCase]], Iterator[CaseRows]]
 """Yields each case with its rows, in any order."""
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -192,21 +192,16 @@ def _cluster_runner(plan: AuditPlan, client_or_address: object) -> Iterator[Runn
             yield partial(_on_cluster, remote, _serialise(plan, remote.run))
 
 
-def _in_turn(
-    plan: AuditPlan, scratch: Path, cases: Sequence[AuditCase]
-) -> Iterator[tuple[AuditCase, list[AuditRow]]]:
-    for case in cases:
-        with one_core():
-            rows = run_case(plan, case, scratch)
-        yield case, rows
+def _in_turn(plan: AuditPlan, scratch: Path, cases: Sequence[AuditCase]) -> Iterator[CaseRows]:
+    return ((case, run_case(plan, case, scratch)) for case in cases)
 
 
 def _in_pool(
     pool: Any, workers: int, plan: bytes, scratch: Path, cases: Sequence[AuditCase]
-) -> Iterator[tuple[AuditCase, list[AuditRow]]]:
+) -> Iterator[CaseRows]:
     # A few at a time: loky prints a traceback if it is stopped with a backlog.
     waiting = iter(cases)
-    running: set[Future[tuple[AuditCase, list[AuditRow]]]] = set()
+    running: set[Future[CaseRows]] = set()
     try:
         while True:
             more = islice(waiting, workers + 1 - len(running))
@@ -222,9 +217,7 @@ def _in_pool(
         ) from error
 
 
-def _on_cluster(
-    remote: "Remote", plan: bytes, cases: Sequence[AuditCase]
-) -> Iterator[tuple[AuditCase, list[AuditRow]]]:
+def _on_cluster(remote: "Remote", plan: bytes, cases: Sequence[AuditCase]) -> Iterator[CaseRows]:
     futures = (remote.submit("audit", partial(_run, plan, case)) for case in cases)
     return remote.in_order(futures, steps=())
 
@@ -255,11 +248,8 @@ def _load(plan: bytes) -> None:
     pickle.loads(plan)
 
 
-def _run(
-    plan: bytes, case: AuditCase, scratch: Path | None = None
-) -> tuple[AuditCase, list[AuditRow]]:
-    with one_core():
-        return case, run_case(pickle.loads(plan), case, scratch)
+def _run(plan: bytes, case: AuditCase, scratch: Path | None = None) -> CaseRows:
+    return case, run_case(pickle.loads(plan), case, scratch)
 
 
 def _ignore_interrupts() -> None:

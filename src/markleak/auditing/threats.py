@@ -11,7 +11,7 @@ from markleak.api.holding import as_secret
 from markleak.api.removal import remove_file
 from markleak.auditing.distortions import Distortion
 from markleak.auditing.hosts import AuditHost
-from markleak.auditing.markers import MarkedFiles, Marker
+from markleak.auditing.markers import MarkedFiles, saved_path
 from markleak.errors import MarkleakWarning
 from markleak.estimate import Estimate
 from markleak.grid import Grid
@@ -41,36 +41,32 @@ def similarity(hosts: Sequence[AuditHost], marked: MarkedFiles) -> float | None:
     return float(np.average(values, weights=weights)) if values else None
 
 
-def holder_errors(marker: Marker, marked: MarkedFiles, files: Sequence[Source]) -> float:
+def holder_errors(marked: MarkedFiles, files: Sequence[Source]) -> float:
     """The key holder's bit error rate on these versions of the marked files."""
     wrong = [
-        marker.read(file, secret, marked) != secret.bits
+        marked.marker.read(file, secret, marked) != secret.bits
         for file, secret in zip(files, marked.secrets, strict=True)
     ]
     return float(np.concatenate(wrong).mean())
 
 
-def errors_after_removal(
-    marker: Marker, marked: MarkedFiles, files: Sequence[Source], estimate: Estimate, folder: Path
+def removal_errors(
+    marked: MarkedFiles, files: Sequence[Source], estimate: Estimate, folder: Path
 ) -> float:
     """The key holder's bit error rate once the attacker has subtracted the estimate."""
     if estimate.verdict == "none":
-        return holder_errors(marker, marked, files)
+        return holder_errors(marked, files)
     restored = []
     for place, file in enumerate(files):
-        path = folder / f"restored-{place + 1}{file.lossless_suffix}"
+        path = saved_path(folder, place, file, "restored")
         with warnings.catch_warnings(action="ignore", category=MarkleakWarning):
             remove_file(file, path, estimate, force=True)
         restored.append(open_source(path))
-    return holder_errors(marker, marked, restored)
+    return holder_errors(marked, restored)
 
 
-def errors_of_forgery(
-    marker: Marker,
-    marked: MarkedFiles,
-    host: AuditHost,
-    estimate: Estimate,
-    distortion: Distortion | None,
+def forgery_errors(
+    marked: MarkedFiles, host: AuditHost, estimate: Estimate, distortion: Distortion | None
 ) -> float:
     """The key holder's bit error rate on a new message that the attacker wrote.
 
@@ -96,7 +92,7 @@ def errors_of_forgery(
     if distortion is not None:
         frames = distortion.apply(frames, host.source, marked.seed)
     forged = _Forgery(name="the forgery", path=None, medium=host.source.medium, frame=next(frames))
-    read = marker.read(forged, replace(secret, bits=bits, counts=()), marked)
+    read = marked.marker.read(forged, replace(secret, bits=bits, counts=()), marked)
     errors = float(np.mean(read != bits))
     # Here the estimate cannot tell 1 from 0, so a forger tries the message both ways.
     either_way = estimate.verdict != "none" and modulation.symmetric

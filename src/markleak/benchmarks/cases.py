@@ -112,13 +112,13 @@ def benchmark_files(
 ) -> Iterator[tuple[str, str, BenchmarkFile]]:
     """Yield a photograph's name, a case's name, and their file, which lasts until the next."""
     done = made = 0
-    with scratch_folder() as folder:
+    with TemporaryDirectory(prefix="markleak-") as folder:
         for photograph in read_photographs(sources):
             for name, case in cases.items():
                 progress("Measuring", done, len(sources) * len(cases))
                 done += 1
                 try:
-                    file = prepare(photograph, case, seed, folder)
+                    file = prepare(photograph, case, seed, Path(folder))
                 except InputError as error:
                     # One dark picture must not end a long run.
                     warnings.warn(f"left out of {name}: {error}", MarkleakWarning, stacklevel=2)
@@ -172,12 +172,6 @@ def save_image(samples: Array, stem: Path, jpeg: int | None = None) -> Path:
     else:
         Image.fromarray(samples).save(path := stem.with_suffix(".png"), compress_level=1)
     return path
-
-
-@contextmanager
-def scratch_folder() -> Iterator[Path]:
-    with TemporaryDirectory(prefix="markleak-") as folder:
-        yield Path(folder)
 
 
 @contextmanager

@@ -13,13 +13,14 @@ from importlib.util import find_spec
 from itertools import islice
 from math import nan, prod
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Literal
 
 import numpy as np
 
 from markleak.api.embedding import embed
 from markleak.arrays import Array
-from markleak.benchmarks.cases import read_photographs, save_image, scratch_folder
+from markleak.benchmarks.cases import read_photographs, save_image
 from markleak.benchmarks.timing import Measurement, TimedJob, time_in_subprocess, time_in_turns
 from markleak.errors import MarkleakWarning
 from markleak.grid import Grid, Shape
@@ -96,8 +97,8 @@ def measure(
 ) -> list[SpeedRow]:
     """Time each of the catalogue's `parts`, on marked files that are cut from the photographs."""
     rows: list[SpeedRow] = []
-    with scratch_folder() as folder:
-        bench = _SpeedBenchmark(sources, size, seed, folder)
+    with TemporaryDirectory(prefix="markleak-") as folder:
+        bench = _SpeedBenchmark(sources, size, seed, Path(folder))
         for done, part in enumerate(parts):
             progress(f"Timing {part}", done, len(parts))
             rows += getattr(bench, part)()
@@ -135,10 +136,8 @@ class _SpeedBenchmark:
         named, rng = open_array(host, photographs[0].name), photographs[0].generator(seed)
         marked, self._secret = embed(named, dwr=30, rng=rng)
         self._secret.save(folder / "secret.npz")
-        self._marked, self._unmarked = (
-            save_image(marked, folder / "marked"),
-            save_image(host, folder / "host"),
-        )
+        self._marked = save_image(marked, folder / "marked")
+        self._unmarked = save_image(host, folder / "host")
 
     def sweeps(self) -> Iterator[SpeedRow]:
         for method, name in (("vb", "vb, one iteration"), ("gibbs", "gibbs, one sweep")):

@@ -15,6 +15,7 @@ from markleak.arrays import Floats
 from markleak.estimate import Estimate, Evidence
 from markleak.grid import Grid, Shape
 from markleak.media import Frame
+from markleak.report.page import legend_above
 from markleak.report.style import BLUE, DIVERGING, GREY, INK, RULE, SKY, VERMILION, canvas, render
 from markleak.report.text import percent
 from markleak.scoring import Score
@@ -69,6 +70,7 @@ def draw_band(axes: Axes, estimate: Estimate, truth: Floats | None) -> None:
     axes.use_sticky_edges = False
     axes.margins(0.01, 0.06)
     axes.set(xlabel="Sample of the key", ylabel="Added to the sample")
+    legend_above(axes, 3)
 
 
 def draw_evidence(axes: Axes, evidence: Evidence) -> None:
@@ -90,6 +92,7 @@ def draw_evidence(axes: Axes, evidence: Evidence) -> None:
     axes.set(ylabel="Evidence (log₁₀ odds)", xlim=(-0.6, 1.6))
     axes.set_ylim(min(4 * shown.min(), -10) if shown.min() < 0 else 0, max(4 * shown.max(), 10))
     axes.grid(False, axis="x")
+    legend_above(axes)
 
 
 def draw_convergence(axes: Axes, estimate: Estimate) -> None:

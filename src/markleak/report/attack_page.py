@@ -7,7 +7,6 @@ from math import isfinite
 from pathlib import Path
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from markleak.arrays import Floats
 from markleak.channels import unit_ratio
@@ -23,7 +22,6 @@ from markleak.report.page import (
     FigurePanel,
     PageFinding,
     TableCell,
-    legend_above,
     panel,
     render_page,
 )
@@ -171,10 +169,7 @@ def comparable_key(estimate: Estimate, secret: Secret, scored: Score) -> Floats 
 
 
 def _key_panels(estimate: Estimate, truth: Floats | None) -> Iterator[FigurePanel]:
-    def band(axes: Axes) -> None:
-        figures.draw_band(axes, estimate, truth)
-        legend_above(axes, 3)
-
+    band = partial(figures.draw_band, estimate=estimate, truth=truth)
     has_message, modulation = estimate.verdict == "message", Modulation(estimate.scheme)
     units = "in the file's own sample units"
     if estimate.gain != "none":
@@ -250,15 +245,11 @@ def _file_rows(estimate: Estimate) -> list[dict[str, TableCell]]:
 
 
 def _fit_panels(estimate: Estimate) -> Iterator[FigurePanel]:
-    def evidence(axes: Axes) -> None:
-        figures.draw_evidence(axes, estimate.evidence)
-        legend_above(axes)
-
     caption = (
         "How much better a mark explains the input than no mark does, after paying for the "
         "search. Each unit is a factor of ten."
     )
-    yield panel("The evidence", caption, evidence)
+    yield panel("The evidence", caption, partial(figures.draw_evidence, evidence=estimate.evidence))
     if "key" in estimate.draws:
         caption = "Each chain should wander about one level, and all about the same one."
     elif len(estimate.elbo):

@@ -32,9 +32,18 @@ _ABILITIES = {
 
 Table: TypeAlias = list[dict[str, TableCell]]
 
-_THREE_PLACES = "{:.3f}".format
-_NOTHING = TableCell("–")
-_JOINED_DASH = "–\N{WORD JOINER}"
+# For each measure, its column's heading and its format.
+_COLUMNS: dict[str, tuple[str, Callable[[float], str]]] = {
+    "key_error": ("Key error", "{:.3f}".format),
+    "key_correlation": ("Key correlation", "{:.3f}".format),
+    "bit_error_rate": ("Attacker's errors", percent),
+    "holder_bit_error_rate": ("Holder's errors", percent),
+    "removal_bit_error_rate": ("After removal", percent),
+    "forgery_bit_error_rate": ("In a forgery", percent),
+    "psnr": ("PSNR", "{:.1f}".format),
+    "ssim": ("SSIM", "{:.3f}".format),
+}
+_ERRORS = ("bit_error_rate", "holder_bit_error_rate")
 
 ATTACK_NAMES: dict[AttackerKnowledge, str] = {
     "blind": "Blind",
@@ -245,17 +254,9 @@ def strength_table(audit: Audit) -> Table:
         reached = each.measures.get("dwr_reached")
         moved = reached is not None and abs(reached.median - each.dwr) >= 0.5
         note = f"{reached.median:.1f} reached" if reached and moved else ""
-        row = {
-            "DWR": TableCell(decibels(each.dwr), note),
-            "Key": _leak_cell(each, "rounds away"),
-            "Key error": _range_cell(each, "key_error", _THREE_PLACES),
-            "Attacker's errors": _range_cell(each, "bit_error_rate"),
-            "Holder's errors": _holder_cell(each),
-            "PSNR": _range_cell(each, "psnr", "{:.1f}".format, "\N{NO-BREAK SPACE}dB"),
-        }
-        if len(audit.settings.block) == 2:
-            row["SSIM"] = _range_cell(each, "ssim", _THREE_PLACES)
-        rows.append(row)
+        row = {"DWR": TableCell(decibels(each.dwr), note), "Key": _leak_cell(each, "rounds away")}
+        ssim = ["ssim"] * (len(audit.settings.block) == 2)
+        rows.append(row | _cells(each, "key_error", *_ERRORS, "psnr", *ssim))
     return rows
 
 
@@ -271,57 +272,39 @@ def security_table(audit: Audit) -> Table:
 
 def distortion_table(audit: Audit) -> Table:
     return [
-        {
-            "Marked file": TableCell(distortion_name(each.distortion)),
-            "Key": _leak_cell(each, "not run"),
-            "Key error": _range_cell(each, "key_error", _THREE_PLACES),
-            "Attacker's errors": _range_cell(each, "bit_error_rate"),
-            "Holder's errors": _holder_cell(each),
-            "After removal": _range_cell(each, "removal_bit_error_rate"),
-            "In a forgery": _range_cell(each, "forgery_bit_error_rate"),
-        }
+        {"Marked file": TableCell(distortion_name(each.distortion)), "Key": _leak_cell(each)}
+        | _cells(each, "key_error", *_ERRORS, "removal_bit_error_rate", "forgery_bit_error_rate")
         for each in audit.distortions
     ]
 
 
 def defence_table(audit: Audit) -> Table:
-    return [
-        {
-            "Defence": TableCell(
-                capital(defence_name(audit, each.defence)),
-                "the audited mark" * (each.defence == audit.settings.defence),
-            ),
-            "Key": _leak_cell(each, "not run"),
-            "Key correlation": _range_cell(each, "key_correlation", _THREE_PLACES),
-            "Attacker's errors": _range_cell(each, "bit_error_rate"),
-            "Holder's errors": _holder_cell(each),
-            "PSNR": _range_cell(each, "psnr", "{:.1f}".format, "\N{NO-BREAK SPACE}dB"),
-        }
-        for each in audit.defences
-    ]
+    rows = []
+    for each in audit.defences:
+        note = "the audited mark" * (each.defence == audit.settings.defence)
+        name = TableCell(capital(defence_name(audit, each.defence)), note)
+        cells = _cells(each, "key_correlation", *_ERRORS, "psnr")
+        rows.append({"Defence": name, "Key": _leak_cell(each)} | cells)
+    return rows
 
 
-def _leak_cell(summary: AuditSummary, otherwise: str) -> TableCell:
+def _leak_cell(summary: AuditSummary, otherwise: str = "not run") -> TableCell:
     if summary.leak is None:
         return TableCell(otherwise)
     return TableCell(LEAK_NAMES[summary.leak], tone=LEAK_TONES[summary.leak])
 
 
-def _holder_cell(summary: AuditSummary) -> TableCell:
-    lost = summary.keys and not summary.readable
-    return _range_cell(summary, "holder_bit_error_rate", unit=", unreadable" if lost else "")
+def _cells(summary: AuditSummary, *measures: str) -> dict[str, TableCell]:
+    return {_COLUMNS[measure][0]: _range_cell(summary, measure) for measure in measures}
 
 
-def _range_cell(
-    summary: AuditSummary, measure: str, form: Callable[[float], str] = percent, unit: str = ""
-) -> TableCell:
-    spread = summary.measures.get(measure)
-    if spread is None:
-        return _NOTHING
-    low, high = form(spread.low), form(spread.high)
-    return TableCell(
-        form(spread.median) + unit, "" if low == high else f"{low}{_JOINED_DASH}{high}"
-    )
+def _range_cell(summary: AuditSummary, measure: str) -> TableCell:
+    if (spread := summary.measures.get(measure)) is None:
+        return TableCell("–")
+    middle, low, high = map(_COLUMNS[measure][1], (spread.median, spread.low, spread.high))
+    middle += "\N{NO-BREAK SPACE}dB" * (measure == "psnr")
+    middle += ", unreadable" * (measure == "holder_bit_error_rate" and not summary.readable)
+    return TableCell(middle, "" if low == high else f"{low}–\N{WORD JOINER}{high}")
 
 
 def _level_cell(audit: Audit, level: SecurityLevel) -> TableCell:

@@ -36,23 +36,21 @@ def figure_names(photographs: int) -> list[str]:
     return [f"figure-{name}.png" for name in (*_OF_SYNTHETIC, *paged)]
 
 
-def draw_figures(reproduction: Reproduction) -> dict[str, bytes]:
+def draw_figures(run: Reproduction) -> dict[str, bytes]:
     """Each figure's PNG content, by its file name."""
-    drawings = [
-        partial(draw, reproduction, reproduction.synthetic) for draw in _OF_SYNTHETIC.values()
-    ]
-    for first in range(0, len(reproduction.photographs), _HOSTS_IN_FIGURE):
-        cases = reproduction.photographs[first : first + _HOSTS_IN_FIGURE]
-        drawings += [partial(draw, reproduction, cases) for draw in _OF_PHOTOGRAPHS.values()]
+    drawings = [partial(draw, run, run.synthetic) for draw in _OF_SYNTHETIC.values()]
+    for first in range(0, len(run.photographs), _HOSTS_IN_FIGURE):
+        cases = run.photographs[first : first + _HOSTS_IN_FIGURE]
+        drawings += [partial(draw, run, cases) for draw in _OF_PHOTOGRAPHS.values()]
     images = []
     for draw in drawings:
         with canvas(_WIDTH, 1) as figure:
             draw(figure)
             images.append(render(figure, dpi=130))
-    return dict(zip(figure_names(len(reproduction.photographs)), images, strict=True))
+    return dict(zip(figure_names(len(run.photographs)), images, strict=True))
 
 
-def _synthetic_host(reproduction: Reproduction, cases: Sequence[PaperCase], figure: Figure) -> None:
+def _synthetic_host(run: Reproduction, cases: Sequence[PaperCase], figure: Figure) -> None:
     case, title = cases[0], f"Figure 4. A corner of a synthetic host, and its mark at {DWR} dB"
     parts = {"Host": case.host, "Marked less host": case.mark(DWR)}
     for axes, (name, blocks) in zip(_panels(figure, title, 2, 2, 3.8), parts.items(), strict=True):
@@ -64,12 +62,10 @@ def _synthetic_host(reproduction: Reproduction, cases: Sequence[PaperCase], figu
         axes.grid(False)
 
 
-def _synthetic_results(
-    reproduction: Reproduction, cases: Sequence[PaperCase], figure: Figure
-) -> None:
+def _synthetic_results(run: Reproduction, cases: Sequence[PaperCase], figure: Figure) -> None:
     panels = _panels(figure, f"Figure 5. The first synthetic host at {DWR} dB", 4, 2, 2.2)
     for solver, above, below in zip(PRINTED, panels[:2], panels[2:], strict=True):
-        trial = reproduction.at(cases[0], solver)
+        trial = run.at(cases[0], solver)
         slips = trial.case.bits.astype(int) - trial.estimate.bits
         wrong = np.flatnonzero(slips)
         above.axhline(0, color=GREY, linewidth=0.8)
@@ -82,14 +78,12 @@ def _synthetic_results(
     _legend(figure, panels[-1])
 
 
-def _synthetic_spread(
-    reproduction: Reproduction, cases: Sequence[PaperCase], figure: Figure
-) -> None:
+def _synthetic_spread(run: Reproduction, cases: Sequence[PaperCase], figure: Figure) -> None:
     title = f"Figure 5 over {len(cases)} synthetic hosts at {DWR} dB"
     panels = _panels(figure, title, 2, 2, 3.0)
     offsets = np.linspace(-0.22, 0.22, len(cases))
     for place, solver in enumerate(_LABELS):
-        scores = [reproduction.at(case, solver).score for case in cases]
+        scores = [run.at(case, solver).score for case in cases]
         errors = np.array([(each.bit_error_rate, each.key_error) for each in scores])
         for column, axes in enumerate(panels):
             values = errors[:, column]
@@ -106,7 +100,7 @@ def _synthetic_spread(
     _legend(figure, panels[0])
 
 
-def _hosts(reproduction: Reproduction, cases: Sequence[PaperCase], figure: Figure) -> None:
+def _hosts(run: Reproduction, cases: Sequence[PaperCase], figure: Figure) -> None:
     panels = _panels(figure, "Figure 6. The hosts", len(cases), 3, 3.1)
     for axes, case in zip(panels, cases, strict=True):
         axes.imshow(case.image(case.host), cmap="gray")
@@ -114,8 +108,8 @@ def _hosts(reproduction: Reproduction, cases: Sequence[PaperCase], figure: Figur
         axes.set_axis_off()
 
 
-def _keys(reproduction: Reproduction, cases: Sequence[PaperCase], figure: Figure) -> None:
-    trials = [reproduction.at(case, solver) for case in cases for solver in PRINTED]
+def _keys(run: Reproduction, cases: Sequence[PaperCase], figure: Figure) -> None:
+    trials = [run.at(case, solver) for case in cases for solver in PRINTED]
     panels = _panels(figure, f"Figure 7. Keys and estimates at {DWR} dB", len(trials), 2, 2.2)
     for axes, trial in zip(panels, trials, strict=True):
         _draw_key(axes, trial, f"{_name(trial.case)}, {_LABELS[trial.solver]}")
@@ -123,10 +117,10 @@ def _keys(reproduction: Reproduction, cases: Sequence[PaperCase], figure: Figure
     _legend(figure, panels[0])
 
 
-def _bounds(reproduction: Reproduction, cases: Sequence[PaperCase], figure: Figure) -> None:
+def _bounds(run: Reproduction, cases: Sequence[PaperCase], figure: Figure) -> None:
     panels = _panels(figure, f"Figure 8. VB's lower bound at {DWR} dB", len(cases), 3, 2.7)
     for axes, case in zip(panels, cases, strict=True):
-        trial = reproduction.at(case, VB)
+        trial = run.at(case, VB)
         bound, settled = trial.estimate.elbo, trial.settled_after
         axes.plot(np.arange(1, len(bound) + 1), bound - bound[-1], color=BLUE)
         axes.set(title=_name(case), xlabel="Iteration", ylabel="Bound less its last value (nats)")
@@ -136,12 +130,12 @@ def _bounds(reproduction: Reproduction, cases: Sequence[PaperCase], figure: Figu
 
 
 def _against_dwr(
-    title: str, measure: str, reproduction: Reproduction, cases: Sequence[PaperCase], figure: Figure
+    title: str, measure: str, run: Reproduction, cases: Sequence[PaperCase], figure: Figure
 ) -> None:
     panels = _panels(figure, title, len(cases), 3, 2.7)
     for axes, case in zip(panels, cases, strict=True):
         for solver, style in zip(PRINTED, ("o-", "s--"), strict=True):
-            trials = reproduction.sweep(case, solver)
+            trials = run.sweep(case, solver)
             values = [getattr(each.score, measure) for each in trials]
             axes.plot([each.dwr for each in trials], values, style, ms=3, label=_LABELS[solver])
         axes.set(title=_name(case), xlabel="DWR (dB)", ylim=(0, 1.08 * axes.get_ylim()[1]))
