@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 import markleak
-from markleak.api.paper_methods import attack_with_paper
+from markleak.attacking.paper import attack_with_paper
 from markleak.errors import MarkleakWarning
 from markleak.estimate import Estimate, Evidence, FileSpan
 from markleak.grid import Grid

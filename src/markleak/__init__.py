@@ -6,13 +6,11 @@ from typing import TYPE_CHECKING
 from markleak.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from markleak.api.attacking import attack
+    from markleak.api.attacking import attack, attack_blocks
     from markleak.api.audit import audit
-    from markleak.api.blocks import attack_blocks
-    from markleak.api.decoding import decode
+    from markleak.api.decoding import decode, remove, remove_file
     from markleak.api.demo import demo
     from markleak.api.embedding import embed, embed_file
-    from markleak.api.removal import remove, remove_file
     from markleak.errors import InputError, MarkleakError, MarkleakWarning, OutputError
     from markleak.estimate import Estimate
     from markleak.marking.messages import read_message
@@ -31,15 +29,15 @@ _HOMES = {
     "Score": "scoring",
     "Secret": "secret",
     "attack": "api.attacking",
-    "attack_blocks": "api.blocks",
+    "attack_blocks": "api.attacking",
     "audit": "api.audit",
     "decode": "api.decoding",
     "demo": "api.demo",
     "embed": "api.embedding",
     "embed_file": "api.embedding",
     "read_message": "marking.messages",
-    "remove": "api.removal",
-    "remove_file": "api.removal",
+    "remove": "api.decoding",
+    "remove_file": "api.decoding",
     "score": "scoring",
 }
 

@@ -1,5 +1,8 @@
 """The errors and warnings that markleak raises on purpose."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral
 
 
@@ -9,6 +12,8 @@ class MarkleakError(Exception):
 
 class InputError(MarkleakError, ValueError):
     """A file, array or argument that cannot be used."""
+
+    names_its_file = False
 
 
 class KeyRoundsAway(InputError):
@@ -21,6 +26,29 @@ class OutputError(MarkleakError, OSError):
 
 class MarkleakWarning(UserWarning):
     """The job ran, but something about it deserves a look."""
+
+
+@contextmanager
+def naming(name: str) -> Iterator[None]:
+    """Put a file's name on errors from code that sees only samples."""
+    try:
+        yield
+    except InputError as error:
+        if error.names_its_file:
+            raise
+        named = type(error)(f"{name}: {error}")
+        named.names_its_file = True
+        raise named from None
+
+
+def warn_of_lossy(name: str) -> None:
+    """Say what an estimate from a compressed file cannot show in its numbers."""
+    warnings.warn(
+        f"{name} was compressed with loss: the estimate and its intervals describe what is left "
+        "of the mark, and the key that was embedded may differ by more",
+        MarkleakWarning,
+        stacklevel=3,
+    )
 
 
 def require_count(name: str, value: object, least: int = 1) -> int:

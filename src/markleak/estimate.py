@@ -15,7 +15,6 @@ from markleak.arrays import Bits, Floats
 from markleak.errors import InputError
 from markleak.grid import Shape, describe_shape
 from markleak.outputs import atomic_output
-from markleak.secret import Secret
 from markleak.types import GAINS, METHODS, SCHEMES, VERDICTS, Gain, Method, Scheme, Verdict
 from markleak.version import __version__
 
@@ -189,14 +188,6 @@ def estimate_from(archive: Archive, path: PathLike) -> Estimate:
         raise InputError(
             f"{path}: not a usable estimate: {error}. Give a file from `markleak attack -o`"
         ) from None
-
-
-def load_key(path: PathLike) -> Secret | Estimate:
-    """Whichever of the two a file holds."""
-    archive = Archive.open(path)
-    if "verdict" in archive:
-        return estimate_from(archive, path)
-    return Secret.from_archive(archive, path)
 
 
 def _read(archive: Archive) -> Estimate:

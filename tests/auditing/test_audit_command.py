@@ -12,7 +12,7 @@ NAME = "=SUM(1) <b>$x^$ [red]&水.png"
 def audited(camera, run, tmp_path_factory):
     """One audit, of a file whose name looks like a formula, HTML, mathtext and Rich markup."""
     folder = tmp_path_factory.mktemp("audited")
-    Image.fromarray(camera[32:224, 96:288]).save(folder / NAME)
+    Image.fromarray(camera[32:288, 96:352]).save(folder / NAME)
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
         options = ("--dwr", "20,70", "--keys", 1, "--seed", 7, "--workers", 1)
@@ -52,7 +52,7 @@ def test_distortions_and_informed_attackers_are_measured(audited):
     levels = {(each["attack"], each["correlation"]): each for each in results["security_levels"]}
     assert len(levels) == 6
     assert levels["known-host", 0.99]["blocks"] <= levels["blind", 0.99]["blocks"]
-    assert levels["blind", 0.9]["pictures"] == pytest.approx(levels["blind", 0.9]["blocks"] / 576)
+    assert levels["blind", 0.9]["pictures"] == pytest.approx(levels["blind", 0.9]["blocks"] / 1024)
 
 
 def test_a_strength_that_rounds_away_is_reported_and_not_called_safe(audited):

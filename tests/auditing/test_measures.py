@@ -1,12 +1,10 @@
-"""Security levels, excerpts and the attack on natural watermarking, each against a known answer."""
+"""Security levels and excerpts, each against a known answer."""
 
 from math import inf, sqrt
 
 import numpy as np
 import pytest
 
-import markleak
-from markleak.auditing.attacker import Design, attack_knowing_method, leading_signs
 from markleak.auditing.hosts import choose_excerpts, examine_hosts, excerpt_sizes
 from markleak.auditing.results import crossing
 from markleak.auditing.settings import parse_dwrs
@@ -61,17 +59,6 @@ def test_an_excerpts_bits_belong_to_its_blocks(seed):
             assert np.array_equal(GRID.rows(frame.planes[0]).mean(axis=1), told)
             seen += len(told)
         assert 0.75 * size <= seen <= 1.25 * size
-
-
-def test_natural_watermarking_leaks_on_a_photograph_but_not_on_white_noise(camera):
-    def correlation(host):
-        marked, secret = markleak.embed(host, dwr=20, defence="natural", rng=0)
-        estimate, _ = attack_knowing_method(open_sources(marked), Design.of(secret))
-        return abs(markleak.score(estimate, secret).key_correlation)
-
-    assert correlation(camera) > 0.85
-    assert correlation(np.random.default_rng(0).normal(128, 20, (512, 512))) < 0.4
-    assert leading_signs(open_sources(camera), GRID, "luma") is None
 
 
 @pytest.mark.parametrize(

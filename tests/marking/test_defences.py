@@ -5,7 +5,7 @@ from marking_samples import recording, squared_error
 from markleak import InputError, decode, embed, remove
 from markleak.api.decoding import read
 from markleak.grid import Grid
-from markleak.marking.defences import best_rejection
+from markleak.marking.rules import best_rejection
 
 DEFENCES = ("improved", "natural", "key-per-block")
 rows = Grid.at_origin((8, 8)).rows

@@ -1,1 +1,1 @@
-"""The public functions, which join media to marking and to inference."""
+"""The public functions. Each checks its arguments, calls down, and writes any outputs."""

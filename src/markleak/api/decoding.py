@@ -1,20 +1,18 @@
-"""Reading bits from marked media with a secret or an estimate."""
+"""`markleak.decode`, `markleak.remove` and `markleak.remove_file`."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 
-from markleak.api import holding
-from markleak.api.holding import NO_KEY, KeyLike
-from markleak.arrays import Bits
-from markleak.errors import InputError, MarkleakWarning
-from markleak.estimate import Estimate
-from markleak.marking.reader import Reading
+from markleak.archive import PathLike
+from markleak.arrays import Array, Bits
+from markleak.decoding.decoder import DecodeResult, read_bits
+from markleak.decoding.removal import Removal, restore_array, restore_file
+from markleak.errors import MarkleakWarning
+from markleak.marking.keys import NO_KEY, KeyLike, found_nothing, load_key
 from markleak.media import open_source
 from markleak.media.opening import Input
-from markleak.media.strips import strips
-from markleak.scoring import Agreement
+from markleak.outputs import check_output
 from markleak.types import Progress, silent
 
 
@@ -28,7 +26,7 @@ def decode(marked: Input, key: KeyLike) -> Bits:
     key
         A secret, an estimate, or the path of either. With a secret, the bits always come from
         the samples. An estimate gives its own bits for a file that it was made from and that
-        still carries them, since the attack reads better than correlation does.
+        still carries them, since those were fitted together with the key.
 
     Returns
     -------
@@ -36,26 +34,32 @@ def decode(marked: Input, key: KeyLike) -> Bits:
         Row by row, then frame by frame. `read_message` finds any text in them. An estimate whose
         verdict is "none" holds no key: it gives a zero for each of its bits, with a warning.
     """
-    source, key = open_source(marked), holding.open_key(key)
-    if isinstance(key, Estimate) and holding.found_nothing(key):
+    source, key = open_source(marked), load_key(key)
+    if found_nothing(key):
         warnings.warn(f"{NO_KEY}, so no bits were read", MarkleakWarning, stacklevel=2)
         return np.zeros_like(key.bits)
-    return read(source, key).bits
+    return read_bits(source, key).bits
 
 
-def read(marked: Input, key: KeyLike, *, progress: Progress = silent) -> Reading:
+def read(marked: Input, key: KeyLike, *, progress: Progress = silent) -> DecodeResult:
     """Like `decode`, with all else that the key shows. Without a key it is an error."""
-    source, key = open_source(marked), holding.open_key(key)
-    with holding.naming(source):
-        if holding.found_nothing(key):
-            raise InputError(f"{NO_KEY}, so there is nothing to read with")
-        reader = replace(holding.as_reader(key, source), seeks_worn=True)
-        best = [
-            reader.read(strip)
-            for frame in holding.counted(source, "Decoding", progress)
-            for strip in strips(frame, reader.grid, reader.secret.channel, reader.n_blocks)
-        ]
-        reading = reader.conclude()
-    if isinstance(key, Estimate):
-        return replace(reading, probability=np.concatenate(best), agreement=Agreement())
-    return reading
+    return read_bits(open_source(marked), load_key(key), progress)
+
+
+def remove(marked: Input, key: KeyLike) -> Array:
+    """Subtract a mark, and return an array of the same shape and type.
+
+    `key` is a secret, an estimate, or the path of either. Each block loses the pattern that its
+    bit's probability makes likely, which gives the least squared error. An estimate whose verdict
+    is "none" holds no key: it gives an unchanged copy, with a warning.
+    """
+    return restore_array(open_source(marked), load_key(key))
+
+
+def remove_file(
+    marked: Input, path: PathLike, key: KeyLike, *, force: bool = False, progress: Progress = silent
+) -> Removal:
+    """Like `remove`, but from file to file and frame by frame. Without a key it is an error."""
+    source = open_source(marked)
+    check_output(path, force=force, inputs=[source.path, key])
+    return restore_file(source, path, load_key(key), force=force, progress=progress)

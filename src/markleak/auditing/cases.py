@@ -16,13 +16,14 @@ from typing import Any
 import numpy as np
 
 from markleak.arrays import Bits
+from markleak.attacking.media import run_attack
 from markleak.auditing import threats
-from markleak.auditing.attacker import Design, attack_knowing_method
 from markleak.auditing.distortions import UNDISTORTED, Distortion
 from markleak.auditing.hosts import AuditHost, choose_excerpts, excerpt_sizes
 from markleak.auditing.markers import BuiltInMarker, MarkedFiles, Marker, saved_path
 from markleak.auditing.results import ATTACKS, AttackerKnowledge, AuditRow, Experiment
 from markleak.auditing.settings import AuditSettings
+from markleak.core.model import AttackOptions
 from markleak.errors import InputError, KeyRoundsAway, MarkleakWarning
 from markleak.estimate import Estimate
 from markleak.media import Source, open_source, write_frames
@@ -150,11 +151,12 @@ class _CaseRun:
                 [part.of(files[part.host], settings.block, settings.channel) for part in parts]
                 for files in (marked.files, [host.source for host in hosts])
             )
-            known: dict[str, Any] = {"known_bits": bits} if case.attack == "known-message" else {}
-            known |= {"known_host": originals} if case.attack == "known-host" else {}
+            known = originals if case.attack == "known-host" else None
             row = self.row(n_blocks=len(bits), n_blocks_asked=size)
             try:
-                yield _attack(row, seen, marked, bits, **known)[0]
+                yield _attack(
+                    row, seen, marked, bits, known, knows_bits=case.attack == "known-message"
+                )[0]
             except InputError as error:
                 yield replace(row, status="refused", note=str(error))
 
@@ -218,34 +220,37 @@ class _CaseRun:
 
 
 def _attack(
-    row: AuditRow, files: Sequence[Source], marked: MarkedFiles, bits: Bits, **known: Any
+    row: AuditRow,
+    files: Sequence[Source],
+    marked: MarkedFiles,
+    bits: Bits,
+    hosts: Sequence[Source] | None = None,
+    *,
+    knows_bits: bool = False,
 ) -> tuple[AuditRow, Estimate]:
-    """Attack the files, knowing the method and `known`, and score that against the true `bits`."""
-    estimate, note = attack_knowing_method(files, Design.of(marked.secrets[0]), **known)
+    """Attack the files as `markleak.attack` would, and score that against the true `bits`.
+
+    The attacker knows the method, as Kerckhoffs asks, but neither the key nor its strength.
+    """
+    method = marked.secrets[0]
+    options = AttackOptions(
+        block=method.block,
+        offset=method.offset,
+        scheme=method.scheme,
+        channel=method.channel,
+        gain=method.gain,
+        bits=bits if knows_bits else None,
+    )
+    estimate = run_attack(files, options, hosts)
     result = score(estimate, marked.truth(bits))
     scored = replace(
         row,
-        note=note,
-        guessed_bits=bool(note),
         verdict=estimate.verdict,
         key_error=_finite(result.key_error),
         key_correlation=_finite(result.key_correlation),
         bit_error_rate=_finite(result.bit_error_rate),
     )
     return scored, estimate
-
-
-def _distorted(
-    plan: AuditPlan, marked: MarkedFiles, distortion: Distortion, folder: Path
-) -> list[Source]:
-    """Save a distorted copy of each marked file."""
-    files = []
-    for place, file in enumerate(marked.files):
-        path = folder / f"distorted-{place + 1}{file.lossless_suffix}"
-        seed = plan.settings.file_seed(marked.seed, place)
-        write_frames(distortion.apply(file.frames(), file, seed), path, file, force=True)
-        files.append(open_source(path))
-    return files
 
 
 def _finite(value: float | None) -> float | None:

@@ -8,10 +8,10 @@ from math import prod, sqrt
 
 import numpy as np
 
-from markleak.api.holding import naming
 from markleak.arrays import Array, Bits
+from markleak.errors import naming
 from markleak.grid import Grid, Shape
-from markleak.marking.survey import survey
+from markleak.marking.design import measure_host
 from markleak.media import Frame, Source
 from markleak.media.strips import plane_shape
 from markleak.types import Progress
@@ -48,9 +48,9 @@ class AuditHost:
 
     def first_scene(self) -> Frame:
         """The first frame that holds a block and is not blank, as a film's opening may be."""
-        frames = zip(self.source.frames(), self.counts, strict=True)
+        frames = zip(self.source.counted(), self.counts, strict=True)
         usable = (frame for frame, counts in frames if prod(counts) and frame.planes[0].std())
-        return next(usable, None) or next(self.source.frames())
+        return next(usable, None) or next(self.source.counted())
 
     def record(self) -> dict[str, object]:
         """Its entry in results.json."""
@@ -74,7 +74,7 @@ def examine_hosts(
     hosts = []
     for done, source in enumerate(sources):
         progress("Reading the hosts", done, len(sources))
-        with naming(source):
+        with naming(source.name):
             hosts.append(_examine(source, done, Grid.at_origin(block), channel))
     typical = sorted(hosts, key=lambda host: host.contrast)[len(hosts) // 2]
     return (typical, *(host for host in hosts if host is not typical))
@@ -85,14 +85,14 @@ def _examine(source: Source, number: int, grid: Grid, channel: str) -> AuditHost
     shapes: list[Shape] = []
 
     def noted() -> Iterator[Frame]:
-        for frame in source.frames():
+        for frame in source.counted():
             shapes.append(plane_shape(frame, channel))
             for plane in (*frame.planes, *(() if frame.alpha is None else (frame.alpha,))):
                 digest.update(repr((frame.layout, frame.limits, plane.shape)).encode())
                 digest.update(np.ascontiguousarray(plane).data)
             yield frame
 
-    found = survey(noted(), grid, channel, "none")
+    found = measure_host(noted(), grid, channel, "none")
     length = shapes[0][0] if source.medium == "audio" else len(shapes)
     return AuditHost(
         source=source,
@@ -110,7 +110,7 @@ def markable_colours(frame: Frame) -> Sequence[Array]:
 
 
 @dataclass(frozen=True)
-class Excerpt:
+class HostExcerpt:
     """The first frames of host number `host`, or a window of whole blocks in its first frame."""
 
     host: int
@@ -142,7 +142,7 @@ def excerpt_sizes(n_blocks: int) -> list[int]:
     return [n_blocks, *(size for size in halves if size >= FEWEST_BLOCKS)]
 
 
-def choose_excerpts(hosts: Sequence[AuditHost], n_blocks: int, seed: int) -> list[Excerpt]:
+def choose_excerpts(hosts: Sequence[AuditHost], n_blocks: int, seed: int) -> list[HostExcerpt]:
     """Choose whole frames, and at most one window, that hold about `n_blocks` blocks.
 
     The seed fixes the order of the files and the window's place, so that a larger excerpt holds a
@@ -150,15 +150,15 @@ def choose_excerpts(hosts: Sequence[AuditHost], n_blocks: int, seed: int) -> lis
     """
     random = np.random.default_rng([seed, *b"excerpt"])
     place = random.random(len(hosts[0].counts[0]))
-    excerpts: list[Excerpt] = []
+    excerpts: list[HostExcerpt] = []
     left = n_blocks
     for index in map(int, random.permutation(len(hosts))):
         counts = hosts[index].counts
         frames = sum(1 for _ in takewhile(left.__ge__, accumulate(map(prod, counts))))
         if frames:
-            excerpts.append(Excerpt(index, frames))
+            excerpts.append(HostExcerpt(index, frames))
         elif left >= max(FEWEST_BLOCKS, n_blocks / 20):
-            excerpts.append(Excerpt(index, 1, _window(counts[0], left, place)))
+            excerpts.append(HostExcerpt(index, 1, _window(counts[0], left, place)))
         if frames < len(counts):
             break
         left -= hosts[index].n_blocks
@@ -181,7 +181,7 @@ def _window(counts: Shape, n_blocks: int, place: Array) -> tuple[slice, ...]:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _ExcerptSource(Source):
     whole: Source
-    excerpt: Excerpt
+    excerpt: HostExcerpt
     block: Shape
     channel: str
 

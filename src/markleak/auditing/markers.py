@@ -8,12 +8,12 @@ from typing import Protocol
 
 import numpy as np
 
-from markleak.api.decoding import decode
-from markleak.api.embedding import embed_file
 from markleak.arrays import Bits
 from markleak.auditing.hosts import AuditHost
 from markleak.auditing.settings import AuditSettings
 from markleak.channels import unit_ratio
+from markleak.decoding.decoder import read_bits
+from markleak.marking.embedding import EmbedOptions, mark_file
 from markleak.media import Source, open_source
 from markleak.secret import Secret
 
@@ -78,13 +78,15 @@ class BuiltInMarker:
         for place, host in enumerate(hosts):
             path = saved_path(folder, place, host.source)
             rng = self.settings.file_seed(seed, place)
-            secrets.append(embed_file(host.source, path, force=True, dwr=dwr, rng=rng, **options))
+            secrets.append(
+                mark_file(host.source, path, EmbedOptions(dwr=dwr, rng=rng, **options), force=True)
+            )
             files.append(open_source(path))
             options = {"key": secrets[0]}
         return MarkedFiles(self, files, secrets, dwr, seed)
 
     def read(self, source: Source, secret: Secret, marked: MarkedFiles) -> Bits:
-        return decode(source, secret)
+        return read_bits(source, secret).bits
 
 
 def saved_path(folder: Path, place: int, source: Source, role: str = "marked") -> Path:

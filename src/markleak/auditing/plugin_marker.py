@@ -11,17 +11,16 @@ from pathlib import Path
 
 import numpy as np
 
-from markleak.api.decoding import decode
-from markleak.api.holding import naming
 from markleak.arrays import Array, Bits, Floats
 from markleak.auditing.hosts import AuditHost, markable_colours
 from markleak.auditing.markers import MarkedFiles, saved_path
 from markleak.auditing.plugins import PluginFunction
 from markleak.auditing.settings import AuditSettings
 from markleak.channels import channel_names, directions, readings
-from markleak.errors import KeyRoundsAway
+from markleak.decoding.decoder import read_bits
+from markleak.errors import KeyRoundsAway, naming
 from markleak.grid import Grid, Shape, describe_shape
-from markleak.marking.embedder import decibels
+from markleak.marking.embedding import decibels
 from markleak.media import Frame, Source, open_source, write_frames
 from markleak.media.strips import count_blocks, flat, full_scale_of, strips
 from markleak.modulation import Modulation, block_gains
@@ -59,7 +58,7 @@ class PluginMarker:
             if not Modulation(self.settings.scheme).switches:
                 bits[:] = 1
             path = saved_path(folder, place, host.source)
-            with naming(host.source):
+            with naming(host.source.name):
                 secrets.append(self._mark_file(host, bits, dwr, seed, path))
             files.append(open_source(path))
         if not any(secret.key.var() or secret.key_zero.var() for secret in secrets):
@@ -69,7 +68,7 @@ class PluginMarker:
     def read(self, source: Source, secret: Secret, marked: MarkedFiles) -> Bits:
         if self.decoder is None:
             unchanged = np.array_equal(secret.key, secret.key_zero)
-            return np.zeros_like(secret.bits) if unchanged else decode(source, secret)
+            return np.zeros_like(secret.bits) if unchanged else read_bits(source, secret).bits
         frames = source.frames()
         return np.concatenate([self.read_frame(frame, marked.dwr, marked.seed) for frame in frames])
 
@@ -257,7 +256,7 @@ def inspect_plugin(marker: PluginMarker, host: AuditHost) -> PluginInspection:
     frame = host.first_scene()
     count = count_blocks(frame, Grid.at_origin(settings.block), settings.channel)
     bits = np.random.default_rng([_SEED, *b"bits"]).integers(0, 2, count, dtype=np.uint8)
-    with naming(host.source):
+    with naming(host.source.name):
         marked = marker.mark_frame(frame, bits, dwr, _SEED)
         step = _change(frame, marked)
         if not step.any():

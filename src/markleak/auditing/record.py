@@ -64,7 +64,7 @@ def worked_case(audit: Audit) -> AuditRow | None:
     if audit.settings.embedder or any(host.source.path is None for host in audit.hosts):
         return None
     rows = (row for row in audit.rows if (row.experiment, row.status) == ("strength", "measured"))
-    plain = (row for row in rows if row.distortion == UNDISTORTED and not row.guessed_bits)
+    plain = (row for row in rows if row.distortion == UNDISTORTED)
     return next((row for row in plain if row.dwr == audit.focus), None)
 
 

@@ -61,8 +61,6 @@ class AuditRow:
         Of that decoder, after the attacker subtracted the estimate.
     forgery_bit_error_rate
         Of that decoder, for a new message that the attacker wrote on another host.
-    guessed_bits
-        Whether the attack was given guessed bits, so that `markleak attack` cannot repeat it.
     """
 
     experiment: Experiment
@@ -85,11 +83,10 @@ class AuditRow:
     removal_bit_error_rate: float | None = None
     forgery_bit_error_rate: float | None = None
     note: str = ""
-    guessed_bits: bool = False
 
     def record(self) -> dict[str, object]:
         """The columns of results.csv."""
-        return {name: value for name, value in asdict(self).items() if name != "guessed_bits"}
+        return asdict(self)
 
 
 @dataclass(frozen=True)

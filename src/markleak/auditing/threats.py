@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from markleak.api.holding import as_secret
-from markleak.api.removal import remove_file
 from markleak.auditing.distortions import Distortion
 from markleak.auditing.hosts import AuditHost
 from markleak.auditing.markers import MarkedFiles, saved_path
+from markleak.decoding.removal import restore_file
 from markleak.errors import MarkleakWarning
 from markleak.estimate import Estimate
 from markleak.grid import Grid
-from markleak.marking.embedder import Embedder
-from markleak.marking.survey import survey
+from markleak.marking.design import measure_host
+from markleak.marking.embedding import Embedder
+from markleak.marking.keys import as_secret
 from markleak.media import Frame, Source, open_source
 from markleak.media.strips import count_blocks, strips
 from markleak.modulation import Modulation
@@ -60,7 +60,7 @@ def removal_errors(
     for place, file in enumerate(files):
         path = saved_path(folder, place, file, "restored")
         with warnings.catch_warnings(action="ignore", category=MarkleakWarning):
-            remove_file(file, path, estimate, force=True)
+            restore_file(file, path, estimate, force=True)
         restored.append(open_source(path))
     return holder_errors(marked, restored)
 
@@ -88,7 +88,9 @@ def forgery_errors(
             # This estimate is a direction. A forger picks the strength: here, the genuine mark's.
             key = stolen.key * np.linalg.norm(secret.key) / (np.linalg.norm(stolen.key) or 1)
             stolen = replace(stolen, key=key, key_zero=-key)
-        frames = Embedder(stolen, survey([frame], grid, stolen.channel, "none"), 1).mark(frames)
+        frames = Embedder(stolen, measure_host([frame], grid, stolen.channel, "none"), 1).mark(
+            frames
+        )
     if distortion is not None:
         frames = distortion.apply(frames, host.source, marked.seed)
     forged = _Forgery(name="the forgery", path=None, medium=host.source.medium, frame=next(frames))

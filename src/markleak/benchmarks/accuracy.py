@@ -8,14 +8,15 @@ from statistics import fmean
 
 import numpy as np
 
-from markleak.api.attacking import attack
-from markleak.api.removal import remove
+from markleak.attacking.media import run_attack
 from markleak.benchmarks.cases import BenchmarkFile, benchmark_files, unwarned
 from markleak.benchmarks.catalogue import CASES
+from markleak.core.model import AttackOptions
+from markleak.decoding.removal import restore_array
 from markleak.estimate import Estimate
 from markleak.grid import describe_shape
-from markleak.marking.embedder import decibels
-from markleak.media import Source
+from markleak.marking.embedding import decibels
+from markleak.media import Source, open_source
 from markleak.scoring import score
 from markleak.types import Progress, silent
 
@@ -83,7 +84,8 @@ def measure(
     for photograph, name, file in benchmark_files(sources, chosen, seed, progress):
         case, began = chosen[name], time.process_time()
         with unwarned():
-            found = attack(file.path, scheme=case.scheme if case.floating else "auto")
+            options = AttackOptions(scheme=case.scheme if case.floating else "auto")
+            found = run_attack([open_source(file.path)], options)
         rows.append(judged(name, photograph, found, file, time.process_time() - began))
     return rows
 
@@ -126,7 +128,7 @@ def judged(
 def _removal_gain(estimate: Estimate, file: BenchmarkFile) -> float:
     host = file.host.astype(np.float64)
     before = np.sum((file.received() - host) ** 2)
-    after = np.sum((remove(file.path, estimate) - host) ** 2)
+    after = np.sum((restore_array(open_source(file.path), estimate) - host) ** 2)
     return decibels(float(before), float(after))
 
 

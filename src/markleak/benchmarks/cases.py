@@ -10,12 +10,12 @@ from zlib import crc32
 
 import numpy as np
 
-from markleak.api.embedding import embed
 from markleak.arrays import Array, Bits, Floats
 from markleak.benchmarks.baselines import whitened_correlation
 from markleak.benchmarks.catalogue import BenchmarkCase
 from markleak.errors import InputError, MarkleakWarning
 from markleak.grid import Grid
+from markleak.marking.embedding import EmbedOptions, mark_array
 from markleak.media import Source, open_source, open_sources
 from markleak.media.ndarrays import open_array
 from markleak.media.strips import read_channel
@@ -137,12 +137,8 @@ def prepare(photograph: Photograph, case: BenchmarkCase, seed: int, folder: Path
     host, rng = _host(photograph.samples, case), photograph.generator(seed)
     if case.dwr is None:
         return BenchmarkFile(save_image(host, folder / "unmarked", case.jpeg), host, None)
-    marked, secret = embed(
-        open_array(host, photograph.name),
-        dwr=case.dwr,
-        block=case.block,
-        scheme=case.scheme,
-        rng=rng,
+    marked, secret = mark_array(
+        open_array(host, photograph.name), EmbedOptions(case.dwr, case.block, case.scheme, rng=rng)
     )
     if case.cropped:
         top, left = (int(cut) for cut in rng.integers(1, case.block, 2))

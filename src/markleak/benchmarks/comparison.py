@@ -9,13 +9,15 @@ from typing import cast
 
 import numpy as np
 
-from markleak.api.attacking import attack
-from markleak.api.blocks import attack_blocks
-from markleak.api.decoding import decode
+from markleak.attacking.blocks import run_attack_on_blocks
+from markleak.attacking.media import run_attack
 from markleak.benchmarks.baselines import BASELINES, BaselineEstimate
 from markleak.benchmarks.cases import GRID, BenchmarkFile, benchmark_files, unwarned
 from markleak.benchmarks.catalogue import CONDITIONS
-from markleak.media import Source
+from markleak.core.model import AttackOptions
+from markleak.decoding.decoder import read_bits
+from markleak.media import Source, open_source
+from markleak.paper import PaperSettings
 from markleak.parallel.threads import one_thread
 from markleak.types import Method, Progress, silent
 
@@ -64,19 +66,17 @@ def run_method(method: str, file: BenchmarkFile, dwr: float | None, seed: int) -
     if method == "key-holder":
         return BaselineEstimate(np.empty(0), file.textbook_bits())
     if method == "decode":
-        return BaselineEstimate(np.empty(0), decode(file.path, file.truth))
+        return BaselineEstimate(np.empty(0), read_bits(open_source(file.path), file.truth).bits)
     if method in ("vb", "gibbs"):
         blocks = GRID.rows(file.received())
-        estimate = attack_blocks(blocks, method=cast(Method, method), dwr=dwr, rng=seed)
-    else:
-        estimate = attack(
-            file.path,
-            block=GRID.block,
-            offset=GRID.offset,
-            scheme="on-off",
-            known_bits=file.truth.bits if method == "known-message" else None,
-            known_host=file.host if method == "known-host" else None,
+        estimate = run_attack_on_blocks(
+            blocks, cast(Method, method), PaperSettings(dwr=dwr), rng=seed
         )
+    else:
+        bits = file.truth.bits if method == "known-message" else None
+        options = AttackOptions(block=GRID.block, offset=GRID.offset, scheme="on-off", bits=bits)
+        hosts = [open_source(file.host)] if method == "known-host" else None
+        estimate = run_attack([open_source(file.path)], options, hosts)
     return BaselineEstimate(estimate.key.ravel(), estimate.bits)
 
 

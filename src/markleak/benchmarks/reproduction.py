@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from markleak.api.blocks import attack_blocks
-from markleak.arrays import Array, Bits, Floats, Seed
+from markleak.arrays import Array, Bits, Floats, Seed, generator
+from markleak.attacking.blocks import run_attack_on_blocks
 from markleak.benchmarks.cases import GRID, Photograph, unwarned
 from markleak.estimate import Estimate
 from markleak.grid import Shape
-from markleak.marking.keys import draw_key, generator
+from markleak.marking.keys import draw_key
+from markleak.paper import PaperSettings
 from markleak.paper.variational import TOL
 from markleak.scoring import Score, score
 from markleak.secret import Secret
@@ -128,21 +129,15 @@ def run_trial(
     """Attack one case. The paper's solutions are told the DWR, and "adaptive" is told nothing."""
     marked = case.marked(dwr)
     if solver == ADAPTIVE:
-        estimate = attack_blocks(marked)
+        estimate = run_attack_on_blocks(marked, "adaptive", PaperSettings())
     else:
+        half = sweeps // 2
+        settings = PaperSettings(
+            exact=solver.exact, dwr=dwr, max_iter=_VB_ITERATIONS, tol=0, draws=half, burn_in=half
+        )
         # Poor mixing is one of the results, and goes into the table.
         with unwarned():
-            estimate = attack_blocks(
-                marked,
-                method=solver.method,
-                exact=solver.exact,
-                dwr=dwr,
-                max_iter=_VB_ITERATIONS,
-                tol=0,
-                draws=sweeps // 2,
-                burn_in=sweeps // 2,
-                rng=seed,
-            )
+            estimate = run_attack_on_blocks(marked, solver.method, settings, rng=seed)
     estimate = replace(estimate, draws={"key": estimate.draws["key"]} if estimate.draws else {})
     result = score(estimate, case.secret(dwr))
     return PaperTrial(case=case, solver=solver, dwr=dwr, estimate=estimate, score=result)

@@ -18,12 +18,12 @@ from typing import Literal
 
 import numpy as np
 
-from markleak.api.embedding import embed
 from markleak.arrays import Array
 from markleak.benchmarks.cases import read_photographs, save_image
 from markleak.benchmarks.timing import Measurement, TimedJob, time_in_subprocess, time_in_turns
 from markleak.errors import MarkleakWarning
 from markleak.grid import Grid, Shape
+from markleak.marking.embedding import EmbedOptions, mark_array
 from markleak.media import Source
 from markleak.media.ndarrays import open_array
 from markleak.secret import Secret
@@ -134,7 +134,7 @@ class _SpeedBenchmark:
         self._hosts = [photograph.samples for photograph in photographs]
         host = window(self._hosts[0], (size.side, size.side), (0, 0))
         named, rng = open_array(host, photographs[0].name), photographs[0].generator(seed)
-        marked, self._secret = embed(named, dwr=30, rng=rng)
+        marked, self._secret = mark_array(named, EmbedOptions(dwr=30, rng=rng))
         self._secret.save(folder / "secret.npz")
         self._marked = save_image(marked, folder / "marked")
         self._unmarked = save_image(host, folder / "host")
@@ -253,7 +253,8 @@ def collection(
     for number in range(size.n_pieces):
         host = hosts[number % len(hosts)]
         corner = [int(rng.integers(2 * side)) for side in host.shape]
-        pieces.append(embed(window(host, size.piece, corner), key=secret, rng=rng)[0])
+        piece = open_array(window(host, size.piece, corner), "the host")
+        pieces.append(mark_array(piece, EmbedOptions(key=secret, rng=rng))[0])
     return pieces
 
 

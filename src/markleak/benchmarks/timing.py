@@ -17,14 +17,17 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from markleak.api.attacking import attack
-from markleak.api.blocks import attack_blocks
 from markleak.arrays import Floats
+from markleak.attacking.blocks import run_attack_on_blocks
+from markleak.attacking.media import run_attack
 from markleak.benchmarks.baselines import BaselineEstimate
 from markleak.benchmarks.cases import GRID, BenchmarkFile, unwarned
 from markleak.benchmarks.comparison import error_rates, run_method
+from markleak.core.model import AttackOptions
 from markleak.errors import MarkleakError
 from markleak.estimate import Estimate
+from markleak.media import open_sources
+from markleak.paper import PaperSettings
 from markleak.parallel.threads import one_thread
 from markleak.scoring import score
 from markleak.secret import Secret
@@ -96,8 +99,8 @@ def time_job(timed: TimedJob) -> Measurement:
         job = partial(_sweeps, blocks, timed.option, timed.sweeps)
         _sweeps(blocks, timed.option, 20)
     elif timed.job == "attack":
-        job = partial(attack, timed.path, block=timed.option)
-        attack(timed.image, block=timed.option)
+        job = partial(_attack, timed.path, timed.option)
+        _attack(timed.image, timed.option)
     else:
         job = partial(run_method, timed.option, file, 30, 0)
         job()
@@ -114,12 +117,17 @@ def time_job(timed: TimedJob) -> Measurement:
     return measured
 
 
+def _attack(path: str, side: str) -> Estimate:
+    block = None if side == "auto" else (int(side),) * 2
+    return run_attack(open_sources(path), AttackOptions(block=block))
+
+
 @unwarned()
 def _sweeps(blocks: Floats, method: str, count: int) -> Estimate:
     if method == "vb":
-        return attack_blocks(blocks, method="vb", max_iter=count, tol=0)
+        return run_attack_on_blocks(blocks, "vb", PaperSettings(max_iter=count, tol=0))
     half = count // 2
-    return attack_blocks(blocks, method="gibbs", draws=half, burn_in=half, rng=0)
+    return run_attack_on_blocks(blocks, "gibbs", PaperSettings(draws=half, burn_in=half), rng=0)
 
 
 def time_in_turns(

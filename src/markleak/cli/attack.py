@@ -180,7 +180,7 @@ def _check_call(context: click.Context) -> None:
 
 def _load_truths(paths: Sequence[Path], sources: "Sequence[Source]") -> "list[Secret]":
     """Load one secret, or one for each source, and check them before the long work starts."""
-    from markleak.api.holding import check_axes
+    from markleak.marking.keys import check_axes
     from markleak.secret import Secret
 
     if len(paths) > 1 and len(paths) != len(sources):

@@ -202,7 +202,7 @@ def decode(marked: Path, key: Path, as_json: bool) -> None:
 @json_option
 def remove(marked: Path, key: Path, output: Path, force: bool, as_json: bool) -> None:
     """Take a watermark out with a secret or an estimate."""
-    from markleak.api.removal import remove_file
+    from markleak.api.decoding import remove_file
 
     with terminal.progress() as progress:
         removal = remove_file(marked, output, key, force=force, progress=progress)

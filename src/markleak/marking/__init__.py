@@ -1,1 +1,1 @@
-"""Keys, schemes and defences: what the holder of a secret can do."""
+"""Keys, schemes, defences, text and embedding. It knows nothing of inference."""

@@ -1,9 +1,10 @@
-"""From a surveyed host and the designer's choices to a secret."""
+"""From a measured host and the designer's choices to a secret."""
 
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from hashlib import shake_256
-from math import floor, isfinite, log10, sqrt
+from math import floor, isfinite, log10, prod, sqrt
 from numbers import Real
 
 import numpy as np
@@ -11,11 +12,13 @@ import numpy as np
 from markleak.arrays import Bits, Floats
 from markleak.channels import unit_ratio
 from markleak.errors import InputError, KeyRoundsAway, MarkleakWarning
-from markleak.grid import Shape
+from markleak.grid import Grid, Shape, describe_shape
 from markleak.marking import messages
-from markleak.marking.defences import defend
 from markleak.marking.keys import DISTRIBUTIONS, Distribution, draw_key
-from markleak.marking.survey import Survey
+from markleak.marking.rules import defend
+from markleak.media.frame import Frame
+from markleak.media.strips import flat, full_scale_of, plane_shape, strips
+from markleak.modulation import Modulation, block_gains
 from markleak.secret import Secret
 from markleak.types import DEFENCES, GAINS, SCHEMES, Defence, Gain, Scheme, require_choice
 
@@ -25,10 +28,88 @@ DWR_RANGE = (-100, 200)
 _SAFE_COPIES = 9
 
 _USUAL_DWR = (0, 70)
+_KEPT_SAMPLES = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class HostStatistics:
+    """A host's marked channel, in the sample units of its first frame.
+
+    Attributes
+    ----------
+    variance, span
+        Of the samples in whole blocks. For "rgb", the variance is the mean over the colours.
+    power
+        The mean square of the blocks' gains.
+    counts
+        The blocks as (frames, rows, columns) or (blocks,); empty where the frames differ in size.
+    sample
+        Evenly spaced blocks: all of them, up to a million samples.
+    """
+
+    n_blocks: int
+    counts: Shape
+    variance: float
+    span: float
+    power: float
+    full_scale: float | None
+    integer: bool
+    sample: Floats
+
+
+def measure_host(frames: Iterable[Frame], grid: Grid, channel: str, gain: Gain) -> HostStatistics:
+    """Make one pass over a host, for what must be known before it can be marked."""
+    shapes: list[Shape] = []
+    sizes, means, variances, extremes = [], [], [], []
+    kept: list[Floats] = []
+    power, n_blocks, stride = 0.0, 0, 1
+    full_scale, integer = None, False
+    for frame in frames:
+        if not shapes:
+            full_scale, integer = full_scale_of(frame), frame.limits is not None
+        shapes.append(plane_shape(frame, channel))
+        for strip in strips(frame, grid, channel, n_blocks):
+            blocks = strip.blocks * unit_ratio(strip.full_scale, full_scale)
+            samples = blocks.reshape(strip.count * grid.size, -1)
+            sizes.append(strip.count)
+            means.append(samples.mean(axis=0))
+            variances.append(samples.var(axis=0))
+            extremes += [samples.min(), samples.max()]
+            power += float(np.sum(block_gains(flat(blocks), gain) ** 2))
+            kept.append(blocks[-n_blocks % stride :: stride].copy())
+            n_blocks += strip.count
+            while n_blocks > stride and n_blocks // stride * blocks[0].size > _KEPT_SAMPLES:
+                kept, stride = [np.concatenate(kept)[::2]], 2 * stride
+    if not n_blocks:
+        raise too_small(shapes[0] if shapes else (0,), grid)
+
+    level = np.average(means, axis=0, weights=sizes)
+    variance = np.average(variances + (means - level) ** 2, axis=0, weights=sizes)
+    counts = grid.counts(shapes[0])
+    counts = (len(shapes), *counts) if len(counts) == 2 else counts
+    return HostStatistics(
+        n_blocks=n_blocks,
+        counts=counts if len(set(shapes)) == 1 and prod(counts) == n_blocks else (),
+        variance=float(variance.mean()),
+        span=float(np.ptp(extremes)),
+        power=power / n_blocks,
+        full_scale=full_scale,
+        integer=integer,
+        sample=np.concatenate(kept),
+    )
+
+
+def too_small(shape: Shape, grid: Grid) -> InputError:
+    unit = "pixels" if len(shape) == 2 else "samples"
+    return InputError(
+        f"its {describe_shape(shape[::-1])} {unit} are too few for one whole block of "
+        f"{describe_shape(grid.block)}: the block is larger than the file. "
+        "Use a smaller block or a larger file"
+    )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Choices:
+class MarkDesign:
     """What to embed. `reused` is a key to add as it is, which leaves `dwr` without effect."""
 
     dwr: float
@@ -66,7 +147,7 @@ class Choices:
             raise InputError("a defence sets each block's strength itself: leave out the gain")
 
 
-def design(choices: Choices, host: Survey, random: np.random.Generator) -> Secret:
+def design(choices: MarkDesign, host: HostStatistics, random: np.random.Generator) -> Secret:
     """The secret to embed. Keys are drawn first, so one seed gives one pattern on any host."""
     reused = choices.reused
     if reused is None:
@@ -76,7 +157,7 @@ def design(choices: Choices, host: Survey, random: np.random.Generator) -> Secre
         drawn, drawn_zero = unit * reused.key, unit * reused.key_zero
         if reused.full_scale is None:
             _warn_of_units(drawn, host)
-    key_zero = {"antipodal": -drawn, "two-pattern": drawn_zero}.get(choices.scheme, 0 * drawn)
+    key_zero = Modulation(choices.scheme).key_zero(drawn, drawn_zero)
     secret = Secret(
         key=drawn,
         key_zero=key_zero,
@@ -110,7 +191,9 @@ def design(choices: Choices, host: Survey, random: np.random.Generator) -> Secre
     return defend(secret, choices.defence, drawn, host.sample, rounded=host.integer)
 
 
-def _draw(choices: Choices, host: Survey, random: np.random.Generator) -> tuple[Floats, Floats]:
+def _draw(
+    choices: MarkDesign, host: HostStatistics, random: np.random.Generator
+) -> tuple[Floats, Floats]:
     if host.variance <= (1e-12 * float(np.abs(host.sample).max())) ** 2:
         what = "sound" if choices.channel == "mix" else f"{choices.channel} channel"
         raise InputError(
@@ -120,12 +203,12 @@ def _draw(choices: Choices, host: Survey, random: np.random.Generator) -> tuple[
     shape = (*choices.block, 3) if choices.channel == "rgb" else choices.block
     size = sqrt(host.variance / host.power) * 10 ** (-choices.dwr / 20)
     key = size * draw_key(shape, choices.distribution, random)
-    if choices.scheme != "two-pattern":
+    if Modulation(choices.scheme).n_patterns == 1:
         return key, 0 * key
     return key, size * draw_key(shape, choices.distribution, random)
 
 
-def _warn_of_units(key: Floats, host: Survey) -> None:
+def _warn_of_units(key: Floats, host: HostStatistics) -> None:
     """A key that does not state its units may have been made for another depth."""
     power = float(key.var()) * host.power
     if not (power and host.variance) or (
@@ -142,7 +225,7 @@ def _warn_of_units(key: Floats, host: Survey) -> None:
         )
 
 
-def _refuse_if_lost(key: Floats, host: Survey, *, reused: bool) -> None:
+def _refuse_if_lost(key: Floats, host: HostStatistics, *, reused: bool) -> None:
     """Refuse a key of which rounding leaves less than a quarter of the variance."""
     if np.rint(key).var() > key.var() / 4:
         left = np.count_nonzero(np.rint(key))
@@ -160,7 +243,7 @@ def _refuse_if_lost(key: Floats, host: Survey, *, reused: bool) -> None:
     )
 
 
-def _bits(choices: Choices, n_blocks: int, random: np.random.Generator) -> Bits:
+def _bits(choices: MarkDesign, n_blocks: int, random: np.random.Generator) -> Bits:
     if choices.bits is not None:
         if len(choices.bits) != n_blocks:
             raise InputError(

@@ -1,30 +1,30 @@
-"""Random keys."""
+"""Keys: drawn at random, or loaded from a secret or an estimate."""
 
+import os
 from hashlib import shake_256
 from math import prod
-from typing import Literal, get_args
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from markleak.arrays import Floats, Seed
+from markleak.archive import Archive, PathLike
+from markleak.arrays import Floats, Seed, generator
 from markleak.errors import InputError
+from markleak.estimate import Estimate, estimate_from
 from markleak.grid import Shape
 from markleak.limits import check_room_for_pattern
+from markleak.media import Source
+from markleak.secret import Secret
 from markleak.types import require_choice
+
+KeyLike: TypeAlias = Secret | Estimate | PathLike
+NO_KEY = 'the attack found no key (its verdict is "none")'
 
 Distribution = Literal["white", "paper"]
 DISTRIBUTIONS: tuple[Distribution, ...] = get_args(Distribution)
 
 # A draw from section 5 factorises a d×d matrix.
 _LARGEST_PAPER_KEY = 4096
-
-
-def generator(rng: Seed) -> np.random.Generator:
-    """A generator from a seed, or from the operating system's randomness where there is none."""
-    try:
-        return np.random.default_rng(rng)
-    except (TypeError, ValueError):
-        raise InputError(f"the seed must be a whole number from 0 up, not {rng!r}") from None
 
 
 def draw_key(shape: Shape, distribution: Distribution = "white", rng: Seed = None) -> Floats:
@@ -74,3 +74,51 @@ def block_keys(key: Floats, nonce: bytes, first: int, count: int) -> Floats:
     quantiles: Floats = ndtri((np.arange(2**16) + 0.5) / 2**16)
     keys: Floats = quantiles[np.frombuffer(stream, "<u2")]
     return keys.reshape(count, *key.shape)
+
+
+def load_key(key: KeyLike) -> Secret | Estimate:
+    """A secret or an estimate as it is, or whichever of the two a file holds."""
+    if isinstance(key, str | os.PathLike):
+        archive = Archive.open(key)
+        return (
+            estimate_from(archive, key)
+            if "verdict" in archive
+            else Secret.from_archive(archive, key)
+        )
+    if not isinstance(key, Secret | Estimate):
+        raise InputError(
+            f"a value of type {type(key).__name__} is not a key: give a Secret, an Estimate or "
+            "the path of either. Secret.from_arrays makes one from your own arrays"
+        )
+    return key
+
+
+def found_nothing(key: Secret | Estimate) -> bool:
+    return isinstance(key, Estimate) and key.verdict == "none"
+
+
+def as_secret(key: Secret | Estimate) -> Secret:
+    """An estimate's best guess, taken as the truth."""
+    if isinstance(key, Secret):
+        return key
+    return Secret(
+        key=key.key,
+        key_zero=key.key_zero if key.key_zero.any() else np.empty(0),
+        bits=key.bits,
+        scheme=key.scheme,
+        offset=key.offset,
+        channel=key.channel,
+        gain=key.gain,
+        full_scale=key.full_scale,
+    )
+
+
+def check_axes(secret: Secret, source: Source) -> None:
+    """Refuse a key for images on audio, and the other way round."""
+    if (len(secret.block) == 1) != (source.medium == "audio"):
+        audio = source.medium == "audio"
+        medium, wanted = ("audio", "(samples,)") if audio else ("images", "(height, width)")
+        raise InputError(
+            f"the key has shape {secret.key.shape}, which is the wrong shape for {medium}: "
+            f"give a key shaped like one block, as {wanted}"
+        )

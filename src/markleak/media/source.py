@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from markleak.errors import OutputError
+from markleak.errors import InputError, OutputError
 from markleak.media.frame import Frame
+from markleak.types import Progress, silent
 
 Medium = Literal["image", "audio", "video"]
 
@@ -40,6 +41,16 @@ class Source(ABC):
     @abstractmethod
     def frames(self) -> Iterator[Frame]:
         """Decode each page or video frame in turn, or a whole recording as one frame."""
+
+    def counted(self, stage: str = "", progress: Progress = silent) -> Iterator[Frame]:
+        """`frames`, with progress. Its errors have the file's name, so `naming` adds none."""
+        try:
+            for done, frame in enumerate(self.frames()):
+                progress(stage, done, None)
+                yield frame
+        except InputError as error:
+            error.names_its_file = True
+            raise
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

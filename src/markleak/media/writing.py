@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from markleak.arrays import Array
+from markleak.errors import InputError
 from markleak.media.frame import Frame
 from markleak.media.ndarrays import ArraySource, stacked
 from markleak.media.source import Destination, FileSource, Source
@@ -78,3 +79,11 @@ def _write_npy(frame: Frame, to: Destination, like: Source) -> None:
     with to.path.open("wb") as file:
         npy.write_array_header_1_0(file, npy.header_data_from_array_1_0(samples))
         file.write(samples.reshape(-1).view(np.uint8).data)
+
+
+def only_array(frames: Iterator[Frame], source: Source, instead: str) -> Array:
+    """`to_array` of the only frame. `instead` names the function that can take several."""
+    first = next(frames)
+    if next(frames, None) is not None:
+        raise InputError(f"it has several frames, which one array does not hold: use {instead}")
+    return to_array(first, source)

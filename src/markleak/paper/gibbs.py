@@ -10,10 +10,9 @@ from operator import add
 
 import numpy as np
 
-from markleak.arrays import Array, Floats, Seed
+from markleak.arrays import Array, Floats, Seed, generator
 from markleak.errors import MarkleakWarning
 from markleak.estimate import Estimate
-from markleak.marking.keys import generator
 from markleak.paper import diagnostics
 from markleak.paper.algebra import log_det, relative_change, solve
 from markleak.paper.blocks import BitRule, BitSums, draw_bits, exact_rule, printed_rule

@@ -58,7 +58,7 @@ def _sections(audit: Audit, dwr: float) -> Iterator[PageSection]:
             ),
             figure(
                 "Who can read the message",
-                "Guessing gives 50%. The attack's model of the host can beat the key holder's.",
+                "Guessing gives 50%.",
                 figures.draw_bit_errors,
             ),
         ],
@@ -131,8 +131,6 @@ def _sections(audit: Audit, dwr: float) -> Iterator[PageSection]:
             ),
         ],
         audit_text.defence_table(audit),
-        "Where a defence hides the key from the usual attack, the attacker also tries the whitened "
-        "blocks' direction of most variance. "
         "A key per block stays hidden across files only if each file has its own nonce, as here. "
         "Its decoder must know that nonce and each block's place, so it does not survive a crop.",
     )
@@ -144,7 +142,7 @@ def _details(audit: Audit) -> Iterator[tuple[str, str]]:
     yield "Hosts", f"{counted(len(audit.hosts), 'input')}, with {blocks}"
     if settings.embedder:
         yield "Embedder", settings.embedder
-        yield "Decoder", settings.decoder or "whitened correlation with the measured key"
+        yield "Decoder", settings.decoder or "markleak's own, with the measured key"
     if audit.outside is None:
         mark = [f"{settings.scheme} in {settings.channel}"]
         mark += [f"scaled by each block's {settings.gain} level"] * (settings.gain != "none")

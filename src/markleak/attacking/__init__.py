@@ -1,0 +1,1 @@
+"""The attack: one pipeline, and a domain for each kind of input. It never sees a secret."""

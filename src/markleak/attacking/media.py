@@ -1,0 +1,29 @@
+"""The adaptive attack on media, which `markleak.attack`, the audit and the benchmarks all call."""
+
+from collections.abc import Sequence
+
+from markleak.attacking.pipeline import run_pipeline
+from markleak.core.model import AttackOptions
+from markleak.estimate import Estimate
+from markleak.media import Source
+from markleak.parallel.executor import Executor, Local
+from markleak.types import Progress, silent
+
+
+def run_attack(
+    sources: Sequence[Source],
+    options: AttackOptions,
+    hosts: Sequence[Source] | None = None,
+    executor: Executor | None = None,
+    progress: Progress = silent,
+) -> Estimate:
+    """Run the pipeline in the domain of these sources, with their `hosts` if those are known."""
+    executor = executor or Local(progress)
+    # Each domain loads libraries that the other does not need.
+    if sources[0].medium == "audio":
+        from markleak.attacking.audio import AudioDomain
+
+        return run_pipeline(AudioDomain.of(sources, hosts, options, executor, progress), executor)
+    from markleak.attacking.images import ImageDomain
+
+    return run_pipeline(ImageDomain.of(sources, hosts, options, executor, progress), executor)

@@ -1,0 +1,145 @@
+"""From recordings to the bounded excerpts that the audio host model reads."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from markleak.arrays import Floats
+from markleak.core.model import Mark
+from markleak.errors import InputError
+from markleak.grid import Grid
+from markleak.hosts.audio.excerpt import Excerpt, join_blocks
+from markleak.hosts.audio.model import AudioHostModel, StationaryHostModel
+from markleak.limits import MAX_AUDIO_BLOCK
+from markleak.media import Frame, Source
+from markleak.media.strips import full_scale_of
+from markleak.types import Gain
+
+# Over two channels, this is 30 s at 44.1 kHz.
+_MOST_SAMPLES = 5 * 2**19
+_CHUNK_SAMPLES = 2**19
+# A decoder's output has a fine structure far below anything that survives the codec.
+_LOSSY_STEP = 2.0**-15
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """A marked source, with its place among the inputs, and its host where that is known.
+
+    `unit` is what full level is worth in the collection's sample units, where those are known.
+    """
+
+    number: int
+    source: Source
+    unit: float | None = None
+    host: Source | None = None
+
+
+@dataclass(frozen=True)
+class AudioInfo:
+    """What one decoding tells of a recording. Equal digests mean equal samples."""
+
+    length: int
+    channels: int
+    full_scale: float | None
+    unit: float | None
+    digest: bytes
+
+
+def audio_info(frame: Frame) -> AudioInfo:
+    length, unit, digest = len(frame.planes[0]), _unit(frame), hashlib.blake2b()
+    for start in range(0, length, _CHUNK_SAMPLES):
+        # At one scale, so that a copy at another depth is a duplicate too.
+        digest.update((_stack(frame, start, start + _CHUNK_SAMPLES) / (unit or 1)).tobytes())
+    return AudioInfo(length, len(frame.planes), full_scale_of(frame), unit, digest.digest())
+
+
+def read_sample(recordings: Sequence[Recording]) -> list[Excerpt]:
+    """The first audio of the collection, as much as a search holds, less any silent lead-in."""
+    excerpts: list[Excerpt] = []
+    room = 1.0
+    for recording in recordings:
+        decoded = DecodedRecording(recording)
+        size, first = _MOST_SAMPLES // max(2, len(decoded.frame.planes)), decoded.first_sound()
+        wanted = 2 * MAX_AUDIO_BLOCK if first is None else int(room * size)
+        length = min(decoded.length, max(wanted, 2 * MAX_AUDIO_BLOCK))
+        start = min(first or 0, decoded.length - length)
+        excerpts.append(decoded.excerpt(start, start + length))
+        room -= length / size
+        if room < 0.02:
+            break
+    return excerpts
+
+
+def audio_host(
+    excerpt: Excerpt, grid: Grid, channel: str, gain: Gain, mark: Mark
+) -> AudioHostModel:
+    """The first host model of an excerpt's blocks, with no gain for those that lack `mark`."""
+    null = StationaryHostModel.of(join_blocks([excerpt.track(channel)], grid), grid.size, gain)
+    return null.refit(mark, np.zeros((null.n_blocks, 1))).unrefined()
+
+
+class DecodedRecording:
+    """One recording in memory, handed out in the collection's sample units."""
+
+    def __init__(self, recording: Recording) -> None:
+        self.recording, self.frame = recording, next(recording.source.frames())
+        self.length, self.factor = len(self.frame.planes[0]), self._factor(self.frame)
+        self.host = None
+        if recording.host is not None:
+            self.host = next(recording.host.frames())
+            self.host_factor = self._factor(self.host)
+            found, wanted = ((len(f.planes[0]), len(f.planes)) for f in (self.host, self.frame))
+            if found != wanted:
+                raise InputError(
+                    f"{recording.host.name} has {found[0]:,} samples in {found[1]} channel(s), but "
+                    f"{recording.source.name} has {wanted[0]:,} in {wanted[1]}: give its own host"
+                )
+
+    def first_sound(self) -> int | None:
+        changes = (plane != plane[0] for plane in self.frame.planes)
+        return min((int(np.argmax(change)) for change in changes if change.any()), default=None)
+
+    def excerpts(self, grid: Grid, blocks: range) -> Iterator[Excerpt]:
+        """A run of blocks, in excerpts of bounded size."""
+        most = max(1, _CHUNK_SAMPLES // grid.size // max(1, len(self.frame.planes) // 2))
+        edges = (
+            np.linspace(blocks.start, blocks.stop, 1 - (-len(blocks) // most)).round().astype(int)
+        )
+        for start, stop in pairwise(grid.offset[0] + grid.size * edges):
+            yield self.excerpt(int(start), int(stop))
+
+    def excerpt(self, start: int, stop: int) -> Excerpt:
+        own = excerpt_of(self.frame, start, stop, self.factor, lossy=self.recording.source.lossy)
+        host = None if self.host is None else _stack(self.host, start, stop) * self.host_factor
+        return replace(own, file=self.recording.number, host=host)
+
+    def _factor(self, frame: Frame) -> float:
+        own, wanted = _unit(frame), self.recording.unit
+        return wanted / own if own and wanted else 1.0
+
+
+def excerpt_of(frame: Frame, start: int, stop: int, factor: float = 1.0, *, lossy: bool) -> Excerpt:
+    """The samples from `start` to `stop`, times `factor`."""
+    stored, (low, high) = _stack(frame, start, stop), frame.limits or (-1.0, 1.0)
+    return Excerpt(
+        samples=stored * factor,
+        clipped=(stored == low) | (stored == high),
+        step=(1 if frame.limits else _LOSSY_STEP * lossy) * factor,
+        lossy=lossy,
+        start=start,
+    )
+
+
+def _unit(frame: Frame) -> float | None:
+    """The sample value of full level, which is 1.0 in floating point of the customary range."""
+    if frame.full_scale is not None:
+        return (frame.full_scale + 1) / 2
+    return None if full_scale_of(frame) is None else 1.0
+
+
+def _stack(frame: Frame, start: int, stop: int) -> Floats:
+    return np.array([plane[start:stop] for plane in frame.planes], np.float64)

@@ -1,0 +1,176 @@
+"""Reading one file with a key, and judging at the end whether the key's mark was in it."""
+
+import os
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from markleak.arrays import Bits, Floats
+from markleak.core.verdict import DECISIVE
+from markleak.decoding.calibration import calibrated
+from markleak.decoding.strips import KeyedBlocks
+from markleak.errors import InputError, naming
+from markleak.estimate import Estimate
+from markleak.grid import Grid
+from markleak.marking.keys import NO_KEY, as_secret, check_axes, found_nothing
+from markleak.marking.messages import read_message
+from markleak.media import Source
+from markleak.media.strips import Strip, strips
+from markleak.parallel.threads import one_thread
+from markleak.scoring import Agreement, agreement
+from markleak.secret import Secret
+from markleak.types import Progress, silent
+
+_BEYOND_CHANCE = 1e-4
+_LEAST_CORRELATION = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class DecodeResult:
+    """What a key reads in one file.
+
+    Attributes
+    ----------
+    probability
+        That each bit is 1.
+    mark_found
+        Whether the samples show this key's mark, with the recorded bits or with any others.
+    agreement
+        Of the bits with those that a secret records.
+    """
+
+    secret: Secret
+    probability: Floats
+    mark_found: bool
+    agreement: Agreement
+
+    @property
+    def bits(self) -> Bits:
+        return (self.probability > 0.5).astype(np.uint8)
+
+    @property
+    def message(self) -> str | None:
+        return read_message(self.probability)
+
+
+@dataclass(eq=False)
+class Decoder:
+    """A key at work on one file, strip by strip.
+
+    Attributes
+    ----------
+    recorded
+        The bits or probabilities that came with the key.
+    removing
+        Whether the bits are wanted for removal. Those on record then need no close reading, and a
+        mark that a codec has weakened is not sought, since the whole key would be subtracted.
+    """
+
+    secret: Secret
+    recorded: Floats
+    removing: bool = False
+    n_blocks: int = 0
+    recorded_blocks: int = 0
+    _evidence: float = 0.0
+    _fresh: list[Floats] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, key: Secret | Estimate, source: Source, *, removing: bool = False) -> "Decoder":
+        secret = as_secret(key)
+        check_axes(secret, source)
+        if not (secret.key - secret.key_zero).any():
+            raise InputError(
+                "the key adds nothing that tells one bit from the other: check its file"
+            )
+        if isinstance(key, Estimate):
+            return cls(secret, _recorded_for(key, source), removing)
+        if secret.scheme_inferred:
+            secret = calibrated(secret, next(source.counted()))
+        return cls(secret, secret.bits.astype(np.float32), removing)
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.secret.block, self.secret.offset)
+
+    def read(self, strip: Strip) -> Floats:
+        """Each bit's probability: as recorded if the strip bears that out, else as decoded.
+
+        A file may share a key with the one that the record describes, and carry another message.
+        """
+        with one_thread():
+            blocks, recorded = KeyedBlocks(strip, self.secret), self.recorded[strip.numbers]
+            found, evidence = blocks.correlation, blocks.correlation.evidence
+            trusted = self.secret.scheme != "constant" and found.bears_out(recorded)
+            if self.secret.scheme == "constant":
+                # On a white page clipping halves the strength, but each block still shows the key.
+                if evidence < DECISIVE and (share := blocks.probability().mean()) > 0.75:
+                    evidence = strip.count * (2 * share - 1) ** 2 / 2
+                fresh = np.full(strip.count, float(found.strength > 0.5 or evidence > DECISIVE))
+            elif self.removing and trusted and len(recorded) == strip.count:
+                fresh = found.probability
+            else:
+                fresh = blocks.probability(seek_attenuated=not self.removing)
+        self._fresh.append(fresh)
+        self._evidence += evidence
+        self.n_blocks += strip.count
+        if not trusted:
+            return fresh
+        self.recorded_blocks += len(recorded)
+        return np.concatenate([recorded, fresh[len(recorded) :]])
+
+    def conclude(self) -> DecodeResult:
+        """What the samples alone have said. A key that cannot belong to the file is refused."""
+        secret = self.secret
+        if not self.n_blocks:
+            raise InputError(
+                f"the key has shape {secret.key.shape}, and not one whole block of that shape "
+                "fits in the file: check that the key belongs to it"
+            )
+        fresh = np.concatenate(self._fresh)
+        bits, recorded = ((each > 0.5).astype(np.uint8) for each in (fresh, self.recorded))
+        agreed = agreement(bits, recorded)
+        # After a removal, the few blocks that it missed still agree beyond chance.
+        follows = agreed.p_value < _BEYOND_CHANCE and (
+            np.corrcoef(bits[: agreed.count], recorded[: agreed.count])[0, 1] > _LEAST_CORRELATION
+        )
+        found = bool(self._evidence > DECISIVE or follows or read_message(fresh) is not None)
+        # Some embedders leave the last block unmarked.
+        misfit = len(secret.bits) and abs(len(secret.bits) - self.n_blocks) > 1
+        if secret.scheme_inferred and misfit and not found:
+            raise InputError(
+                f"the key has shape {secret.key.shape}, which cuts the file into "
+                f"{self.n_blocks} blocks, but it comes with {len(secret.bits)} bits and its mark "
+                "is not there: check that the key has the shape of a block of this file"
+            )
+        if misfit and found and not follows:
+            # A crop, or another file under the same key: the two lists do not line up.
+            agreed = Agreement()
+        return DecodeResult(secret, fresh, found, agreed)
+
+
+def read_bits(source: Source, key: Secret | Estimate, progress: Progress = silent) -> DecodeResult:
+    """All that a key reads in a file. A secret's bits always come from the samples."""
+    with naming(source.name):
+        if found_nothing(key):
+            raise InputError(f"{NO_KEY}, so there is nothing to read with")
+        decoder = Decoder.of(key, source)
+        best = [
+            decoder.read(strip)
+            for frame in source.counted("Decoding", progress)
+            for strip in strips(frame, decoder.grid, decoder.secret.channel, decoder.n_blocks)
+        ]
+        result = decoder.conclude()
+    if isinstance(key, Estimate):
+        return replace(result, probability=np.concatenate(best), agreement=Agreement())
+    return result
+
+
+def _recorded_for(estimate: Estimate, source: Source) -> Floats:
+    """The probabilities of the file with this path or, failing that, with this name."""
+    if len(estimate.files) < 2:
+        return estimate.bit_probability
+    for label in (os.path.abspath, os.path.basename):
+        matches = [i for i, s in enumerate(estimate.files) if label(s.name) == label(source.name)]
+        if len(matches) == 1:
+            return estimate.probabilities_by_file()[matches[0]]
+    return np.empty(0)

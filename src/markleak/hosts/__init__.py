@@ -1,0 +1,1 @@
+"""Host models: each is a `markleak.core.model.HostModel` for one kind of signal."""

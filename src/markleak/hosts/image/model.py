@@ -1,0 +1,412 @@
+"""The host model of an image: prediction errors that are independent, with a local variance."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from typing import Self
+
+import numpy as np
+
+from markleak.arrays import Array, Floats
+from markleak.core.bits import BitEvidence
+from markleak.core.equations import NormalEquations
+from markleak.core.model import Calibration, HostModel, LookAlikes, Mark, Stratum
+from markleak.grid import Grid, Shape
+from markleak.hosts.image import stencil
+from markleak.hosts.image.clipping import SaturatedBlocks, clipping_log_odds, declip, find_saturated
+from markleak.hosts.image.graphics import flatness_log_odds
+from markleak.hosts.image.prediction import (
+    CODEC_PERIOD,
+    FEWEST_CODEC_BLOCKS,
+    REACH,
+    TAPS,
+    Predictor,
+    blocking_pattern,
+    fit_predictor,
+    local_weights,
+    reaches,
+)
+from markleak.hosts.image.stencil import FilterGroup, stencil_for
+from markleak.hosts.image.tile import Plane, Tile
+
+# Measured on photographs, whose weights are estimates and whose residuals are not quite
+# independent. The host's own pattern is in levels of 255, and rounding in a codec makes it.
+_PHOTOGRAPHS = Calibration(
+    overdispersion=1.45,
+    model_error=0.004,
+    size_error=0.06,
+    host_pattern_sd=0.02,
+    scheme_misfit=0.15,
+)
+_AFTER_A_CODEC = replace(_PHOTOGRAPHS, overdispersion=2.4)
+
+_FIRST_GUESS = {(0, -1): 0.5, (-1, 0): 0.5}
+_TRUST_IN_IMPUTED = 0.03
+_DAMPING = 0.15
+_MOST_CLIPPED = 0.1
+_FEWEST_IN_STATE = 4
+_SURE = 0.9999
+# A mark whose size varies also patterns the variance, but by less than this factor.
+_SHARP_EDGES = 1.8
+# In levels of 255. A carrier in whole numbers is no less than the first, and none tops the last.
+_FAINTEST, _LOUDEST = 0.25, 32.0
+
+
+@dataclass(frozen=True, eq=False)
+class PlaneModel:
+    """One plane that lies in whole blocks, under its fitted filters and variances.
+
+    The methods take this plane's own (P, d) patterns.
+
+    Attributes
+    ----------
+    residuals, weights
+        The marked samples' prediction errors, and their inverse variances, as (n, d).
+    blocking
+        The pattern that a block codec left in the variance, if it left one.
+    imputed
+        The flat indices of clipped samples whose residuals come from the mark alone.
+    """
+
+    plane: Plane
+    grid: Grid
+    saturated: SaturatedBlocks | None
+    predictor: Predictor
+    residuals: Floats
+    weights: Floats
+    blocking: Floats | None = None
+    imputed: Array | None = None
+
+    @classmethod
+    def rough(cls, plane: Plane, block: Shape) -> "PlaneModel":
+        """A model with one filter, for a plane whose mark is not known yet."""
+        grid = Grid.at_origin(block)
+        counts = grid.counts(plane.samples.shape)
+        guess = Predictor.fixed(counts, {} if plane.host_removed else _FIRST_GUESS)
+        residuals = guess.residuals(plane.samples)
+        if plane.host_removed:
+            # All the variance is the mark's own, so it must not yet favour any block.
+            even = local_weights(plane, np.full_like(residuals, np.mean(residuals**2)))
+            return cls(plane, grid, None, guess, grid.rows(residuals), grid.rows(even))
+        weights = grid.rows(local_weights(plane, residuals**2 + np.float32(plane.noise)))
+        saturated = find_saturated(plane, grid) if plane.gain is None else None
+        model = cls(plane, grid, saturated, guess, grid.rows(residuals), weights)
+        model = model.refitted(np.zeros((2, grid.size)), np.ones((len(weights), 1)), single=True)
+        # On a flat host, unmarked blocks look so much clearer that they would outvote the marked.
+        some = model.weights.ravel()[::13][model.residuals.ravel()[::13] ** 2 > plane.floor]
+        ceiling = np.float32(np.quantile(some, 0.9) if some.any() else np.inf)
+        return replace(model, weights=np.minimum(model.weights, ceiling))
+
+    @property
+    def counts(self) -> Shape:
+        return self.predictor.choice.shape
+
+    @property
+    def has_blocking_artefacts(self) -> bool:
+        """Whether a block codec left its traces, or the plane is too small to show them."""
+        small = self.residuals.size < FEWEST_CODEC_BLOCKS * CODEC_PERIOD**2
+        traces = self.blocking is not None or self.plane.jpeg_steps is not None
+        return traces or (small and not self.plane.host_removed)
+
+    def is_symmetric(self, *, on_codec_grid: bool) -> bool:
+        """A codec's sharp block edges make a host lopsided, unless they lie on the grid's own."""
+        if self.plane.jpeg_steps is not None:
+            return on_codec_grid
+        if self.blocking is None:
+            return not self.has_blocking_artefacts
+        return bool(self.blocking.max() < _SHARP_EDGES)
+
+    @cached_property
+    def groups(self) -> list[FilterGroup]:
+        filters, choice = list(self.predictor.filters), self.predictor.choice.flatten()
+        if self.saturated is not None:
+            choice[self.saturated.blocks] = len(filters)
+            filters.append(np.eye(len(TAPS), dtype=np.float32)[0])
+        members = (np.flatnonzero(choice == number) for number in range(len(filters)))
+        tables = stencil_for(self.grid.block)
+        return [
+            FilterGroup(tables, blocks, taps, self.residuals[blocks], self.weights[blocks])
+            for blocks, taps in zip(members, filters, strict=True)
+            if len(blocks)
+        ]
+
+    def as_image(self, blocks: Floats) -> Floats:
+        return self.grid.join(blocks, self.plane.samples.shape)
+
+    def laid_out(self, patterns: Floats, symbols: Floats) -> Floats:
+        """The expected mark, as an image."""
+        image = self.as_image(Mark(patterns[None]).in_blocks(symbols.astype(np.float32))[0])
+        return image if self.plane.gain is None else image * self.plane.gain
+
+    def unexplained(self, patterns: Floats, symbols: Floats) -> tuple[Floats, Floats]:
+        """The mean and variance of the residuals once the mark is taken out, as (n, d)."""
+        if self.plane.gain is not None:
+            unsure = (1 - symbols**2).astype(np.float32)
+            variance = sum(
+                unsure[:, [k]] * self._filtered(self.laid_out(only, np.ones_like(symbols))) ** 2
+                for k, only in enumerate(_each_carrier(patterns))
+            )
+            mean = self._filtered(self.laid_out(patterns, symbols))
+            return self.residuals - mean, np.asarray(variance)
+        around = stencil_for(self.grid.block).around(symbols, self.counts)
+        mean, variance = np.empty((2, *self.residuals.shape), np.float32)
+        for group, common, carriers in stencil.responses(self.groups, patterns):
+            near = around[group.blocks]
+            mean[group.blocks] = common + near @ carriers.T
+            variance[group.blocks] = (1 - near**2) @ (carriers**2).T
+        return self.residuals - mean, variance
+
+    def scores(self, residuals: Floats) -> Floats:
+        """The log likelihood's slope in a value added to each sample, as (n, d)."""
+        weighted = self.weights * residuals
+        if self.saturated is None:
+            return self.grid.rows(self.predictor.adjoint(self.as_image(weighted)))
+        direct = np.zeros_like(weighted)
+        direct[self.saturated.blocks] = weighted[self.saturated.blocks]
+        return self.grid.rows(self.predictor.adjoint(self.as_image(weighted - direct))) + direct
+
+    def matched_filters(self, patterns: Floats, symbols: Floats) -> tuple[Floats, Floats]:
+        """Each bit's cavity field and energy, as (n, K), for a mark with a gain.
+
+        No two blocks then respond alike, so each carrier is filtered outright, in a few sets of
+        blocks that lie too far apart to overlap.
+        """
+        slopes = self.scores(self.unexplained(patterns, symbols)[0])
+        reach = zip((REACH, 2 * REACH), self.grid.block, strict=True)
+        strides = [1 - (-far // side) for far, side in reach]
+        sets = np.indices(self.counts).reshape(2, -1).T % strides
+        matched, energy = np.zeros((2, *symbols.shape), np.float32)
+        for k, only in enumerate(_each_carrier(patterns)):
+            carrier = self.grid.rows(self.laid_out(only, np.ones_like(symbols)))
+            matched[:, k] = np.vecdot(carrier, slopes)
+            for each in product(*map(range, strides)):
+                some = carrier * (sets == each).all(axis=1)[:, None]
+                energy[:, k] += np.vecdot(some, self.scores(self._filtered(self.as_image(some))))
+        return matched + energy * symbols, energy
+
+    def declipped(self, patterns: Floats, symbols: Floats) -> "PlaneModel":
+        """This model with its clipped samples filled in afresh."""
+        return self if self.plane.clipped is None else self._with_residuals(patterns, symbols)
+
+    def refitted(self, patterns: Floats, symbols: Floats, *, single: bool = False) -> "PlaneModel":
+        """Fit the filters and variances to the plane with its expected mark taken out."""
+        model = self
+        if not self.plane.host_removed:
+            host = self._filled(patterns, symbols)[0] - self.laid_out(patterns, symbols)
+            weights, noise = self.weights.copy(), self.plane.noise
+            if self.saturated is not None:
+                weights[self.saturated.blocks] = 0
+            block, before = self.grid.block, self.predictor
+            predictor = fit_predictor(host, weights, block, before, single=single, noise=noise)
+            model = replace(self, predictor=predictor)
+        return model._with_residuals(patterns, symbols).reweighted(patterns, symbols)
+
+    def reweighted(self, patterns: Floats, symbols: Floats) -> "PlaneModel":
+        """Fit the variances alone."""
+        mean, variance = self.unexplained(patterns, symbols)
+        squares = mean**2 + variance
+        if self.plane.noise:
+            gains = np.sum(self.predictor.filters**2, axis=1)[self.predictor.choice.reshape(-1, 1)]
+            squares += np.float32(self.plane.noise) * gains
+        if self.saturated is not None:
+            squares[self.saturated.blocks] *= self.saturated.shown
+        blocking = blocking_pattern(self.as_image(squares * self.weights), self.blocking)
+        weights = self.grid.rows(local_weights(self.plane, self.as_image(squares), blocking))
+        if self.imputed is not None and len(self.imputed):
+            # A sample that was filled in from the mark would only confirm it, right or wrong.
+            imputed = np.zeros(self.plane.samples.shape, bool)
+            imputed.put(self.imputed, True)
+            weights[self.grid.rows(reaches(imputed))] *= _TRUST_IN_IMPUTED
+        if self.saturated is not None:
+            blocks, shown = self.saturated.blocks, self.saturated.shown
+            spread = squares[blocks].sum(axis=1) / np.maximum(shown.sum(axis=1), 1)
+            spread = np.maximum(spread, spread.mean())
+            weights[blocks] = shown / (spread[:, None] + self.plane.floor)
+        return replace(self, weights=weights, blocking=blocking)
+
+    def _filtered(self, image: Floats) -> Floats:
+        return self.grid.rows(self.predictor.residuals(image))
+
+    def _filled(self, patterns: Floats, symbols: Floats) -> tuple[Floats, Array | None]:
+        if self.plane.clipped is None or self.plane.host_removed:
+            return self.plane.samples, None
+        return declip(self.plane, self.laid_out(patterns, symbols))
+
+    def _with_residuals(self, patterns: Floats, symbols: Floats) -> "PlaneModel":
+        filled, imputed = self._filled(patterns, symbols)
+        residuals = self._filtered(filled)
+        if self.saturated is not None:
+            residuals[self.saturated.blocks] = self.saturated.residuals
+        return replace(self, residuals=residuals, imputed=imputed)
+
+
+def _each_carrier(patterns: Floats) -> Iterator[Floats]:
+    return (patterns * only[:, None] for only in np.eye(len(patterns))[1:])
+
+
+@dataclass(frozen=True, eq=False)
+class ImageHostModel(HostModel):
+    """A tile that lies in whole blocks. Its planes are independent but for their bits."""
+
+    models: tuple[PlaneModel, ...]
+    origin: Shape
+
+    steps_per_refit = 2
+
+    @classmethod
+    def rough(cls, tile: Tile, block: Shape) -> "ImageHostModel":
+        """The model for a tile whose mark is not known yet."""
+        return cls(tuple(PlaneModel.rough(plane, block) for plane in tile.planes), tile.origin)
+
+    @property
+    def block(self) -> Shape:
+        return self.models[0].grid.block
+
+    @property
+    def counts(self) -> Shape:
+        return self.models[0].counts
+
+    @property
+    def planes(self) -> int:
+        return len(self.models)
+
+    @property
+    def calibration(self) -> Calibration:
+        coded = any(model.has_blocking_artefacts for model in self.models)
+        return _AFTER_A_CODEC if coded else _PHOTOGRAPHS
+
+    def refit(self, mark: Mark, symbols: Floats, *, quick: bool = False) -> Self:
+        models = (
+            model.declipped(own, symbols).reweighted(own, symbols)
+            if quick
+            else model.refitted(own, symbols)
+            for model, own in self._with(mark)
+        )
+        return replace(self, models=tuple(models))
+
+    def impute(self, mark: Mark, symbols: Floats) -> Self:
+        return replace(self, models=tuple(m.declipped(own, symbols) for m, own in self._with(mark)))
+
+    def bit_evidence(self, mark: Mark, symbols: Floats) -> BitEvidence:
+        if self.models[0].plane.gain is None:
+            found = stencil.bit_evidence(
+                [m.groups for m in self.models], mark.patterns, self.counts
+            )
+        else:
+            terms = np.sum([m.matched_filters(own, symbols) for m, own in self._with(mark)], axis=0)
+            identity = np.eye(symbols.shape[1], dtype=np.float32)
+            found = BitEvidence(self.counts, terms[0], terms[1][:, :, None] * identity)
+        if all(m.plane.clipped is None or m.plane.host_removed for m in self.models):
+            return found
+        # Clipped samples were filled in from `symbols`, which must not count as evidence for them.
+        seen, energy = self._share_observed(mark), np.einsum("nkk->nk", found.energy)
+        return BitEvidence(
+            self.counts,
+            seen * (found.linear - (1 - seen) * energy * symbols),
+            seen[:, :, None] * seen[:, None, :] * found.energy,
+            {step: seen[:, :, None] * coupling for step, coupling in found.couplings.items()},
+        )
+
+    def bit_prior(self, mark: Mark, symbols: Floats, p_one: Floats) -> Floats:
+        prior = super().bit_prior(mark, symbols, p_one).astype(np.float32)
+        if len(p_one) > 1:
+            return prior
+        planes, grid = [model.plane for model in self.models], self.models[0].grid
+        return prior + clipping_log_odds(planes, grid, mark, symbols, float(p_one[0])) / 2
+
+    def reported_symbols(self, mark: Mark, symbols: Floats) -> Floats:
+        if mark.error_spectrum is not None or symbols.shape[1] > 1:
+            return symbols
+        odds = sum(flatness_log_odds(m.plane, m.grid, own) for m, own in self._with(mark))
+        if not np.any(odds):
+            return symbols
+        return np.asarray(np.tanh(np.arctanh(symbols.clip(-_SURE, _SURE)) + odds / 2), np.float32)
+
+    def normal_equations(self, mark: Mark, symbols: Floats, *, final: bool) -> NormalEquations:
+        if self.models[0].plane.gain is not None:
+            raise NotImplementedError("an image's mark with a gain can be read, but not learned")
+        tables, damping = stencil_for(self.block), 0.0 if final else _DAMPING
+        around = tables.around(symbols, self.counts)
+        terms = [
+            stencil.newton_terms(m.groups, own, around, damping) for m, own in self._with(mark)
+        ]
+        curvature, slope = (np.array(each) for each in zip(*terms, strict=True))
+        return NormalEquations.around(mark.patterns, tables.form, curvature, slope)
+
+    def scores(self) -> Floats:
+        return np.array([model.scores(model.residuals) for model in self.models])
+
+    def look_alikes(self, mark: Mark, symbols: Floats) -> LookAlikes:
+        aligned = not np.mod([*self.origin, *self.block], CODEC_PERIOD).any()
+        residuals = [m.weights * m.unexplained(own, symbols)[0] for m, own in self._with(mark)]
+        return LookAlikes(
+            quantised=any(model.has_blocking_artefacts for model in self.models),
+            imitates_carrier=all(_is_the_host_s(model, own[1:]) for model, own in self._with(mark)),
+            symmetric=all(model.is_symmetric(on_codec_grid=aligned) for model in self.models),
+            strata=_strata(self.models[0]),
+            residuals=np.hstack(residuals),
+            place=(*self.origin, self.counts[1]),
+        )
+
+    def whitened(self) -> tuple[Floats, Floats]:
+        """The blocks at unit variance, as (n, planes·d), and each one's mean precision."""
+        rows = np.hstack([model.residuals * np.sqrt(model.weights) for model in self.models])
+        return rows, np.sum([model.weights.mean(axis=1) for model in self.models], axis=0)
+
+    def plain_symbols(self) -> Floats:
+        """The (n, 1) symbols that need no key, or 0: in a saturated area, a blank block is a 0."""
+        symbols, saturated = np.zeros((self.n_blocks, 1), np.float32), self.models[0].saturated
+        if saturated is not None and 0.05 < (marked := saturated.residuals.any(1)).mean() < 0.95:
+            symbols[saturated.blocks, 0] = 2 * marked - 1
+        return symbols
+
+    def with_capped_weights(self, symbols: Floats) -> Self:
+        """No block is more precise than is usual for the noisier of the two states.
+
+        Until a strong mark is taken out it passes for noise, and its blocks would hardly count.
+        """
+        models = []
+        for model in self.models:
+            precision = model.weights.mean(axis=1)
+            states = (precision[(side * symbols[:, 0] > 0) & (precision > 0)] for side in (1, -1))
+            usual = [np.quantile(each, 0.75) for each in states if len(each) >= _FEWEST_IN_STATE]
+            cap = np.minimum(1, min(usual, default=np.inf) / (precision + 1e-30), dtype=np.float32)
+            models.append(replace(model, weights=model.weights * cap[:, None]))
+        return replace(self, models=tuple(models))
+
+    def _with(self, mark: Mark) -> Iterator[tuple[PlaneModel, Floats]]:
+        return zip(self.models, mark.patterns, strict=True)
+
+    def _share_observed(self, mark: Mark) -> Floats:
+        """For each block and carrier, the share of the carrier's energy that was not imputed."""
+        squares = mark.carriers.astype(np.float32) ** 2
+        hidden = np.zeros((self.n_blocks, squares.shape[1]), np.float32)
+        for model, own in zip(self.models, squares, strict=True):
+            if model.plane.clipped is not None:
+                imputed = model.grid.rows(np.abs(model.plane.clipped)) @ own.T
+                if model.saturated is not None:
+                    imputed[model.saturated.blocks] = 0
+                hidden += imputed
+        return np.asarray(1 - hidden / np.maximum(squares.sum(axis=(0, 2)), 1e-30))
+
+
+def _is_the_host_s(model: PlaneModel, carriers: Floats) -> bool:
+    """A chessboard has two states too, and so has a codec's rounding in a smooth area."""
+    if model.plane.host_removed or model.plane.floor < 1 / 16:
+        return False
+    least = _FAINTEST * model.has_blocking_artefacts
+    return not least <= np.sqrt(np.mean(carriers**2)) <= _LOUDEST
+
+
+def _strata(model: PlaneModel) -> Array | None:
+    if model.plane.clipped is None:
+        return None
+    clipped = model.grid.rows(np.trunc(1.01 * model.plane.clipped))
+    partly = np.abs(clipped).mean(axis=1) > _MOST_CLIPPED
+    strata = np.where(partly, Stratum.PARTLY_CLIPPED, Stratum.CLEAR)
+    if model.saturated is not None:
+        high = clipped[model.saturated.blocks].sum(axis=1) > 0
+        ends = np.where(high, Stratum.SATURATED_HIGH, Stratum.SATURATED_LOW)
+        strata[model.saturated.blocks] = ends
+    return strata

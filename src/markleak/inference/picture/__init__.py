@@ -1,1 +1,0 @@
-"""The adaptive method for pictures and video frames. `docs/adaptive.md` states the model."""

@@ -1,0 +1,1 @@
+"""The search for a mark's block, offset and channel, on a sample that fits in memory."""

@@ -1,0 +1,1 @@
+"""The search in audio: `periods` proposes grids, `grids` fits them, and `evidence` tests them."""

@@ -1,0 +1,173 @@
+"""How strongly a candidate speaks for a pattern and for a message.
+
+Audio repeats itself in many ways that a short predictor misses, so the core's tests are not enough.
+The patterns must also predict stretches that they were not fitted to, and a message must look like
+neither a tone, a loop nor a drum.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from markleak.arrays import Floats
+from markleak.core.evidence import Bimodality
+from markleak.core.posterior import MarkPosterior
+from markleak.core.verdict import LogOdds
+from markleak.hosts.audio.prediction import FRAME, both_sides, lag_products
+from markleak.search.audio.candidates import Candidate
+
+_FOLDS = 5
+_SHIFTS = 14
+# A few circular shifts only sample what chance can do, so a mark must beat them by this factor.
+_NULL_MARGIN = 3
+# A block with less information than this says nothing of its bit.
+_UNSEEN = 1e-6
+# In nats a block, how much like bits beating tones or a codec's noise may look.
+_LIKENESS, _LIKENESS_WITHOUT_MARK = 0.02, 0.1
+# A drum's stroke needs this many samples to be told from chance.
+_SHORTEST_STROKE = 512
+# In blocks. The shortest text that markleak embeds takes longer to come round.
+_LONGEST_RHYTHM = 16
+
+
+@dataclass(frozen=True, eq=False)
+class _HeldOut:
+    """Each block, judged by patterns from the other folds.
+
+    Attributes
+    ----------
+    log_ratios
+        The log likelihood ratios of bit 0 and bit 1 against no mark, as (1 + shifts, 2, n): first
+        in step, and then with the patterns shifted circularly.
+    energy
+        That of the carrier in each block.
+    excess
+        How much more the blocks vary along the shifted key than the host model allows.
+    """
+
+    log_ratios: Floats
+    energy: Floats
+    excess: float
+
+
+def judge(
+    best: Candidate, constant: Candidate, search_cost: float, *, may_be_constant: bool
+) -> tuple[Candidate, LogOdds]:
+    """The candidate to report, and its odds."""
+    held = _hold_out(best)
+    repeats = _repetition(best, held)
+    two_states = min(repeats, max(best.bound - max(constant.bound, 0), 0) / held.excess)
+    is_blind = best is not constant and best.fit.parts[0].known is None
+    if is_blind and repeats > search_cost:
+        switching = _switching(best, held)
+        if switching < 0:
+            # Clicks and other outliers fit a pattern of any amplitude a little.
+            repeats = max(repeats - _LIKENESS * best.host.valid.sum(), 0)
+        two_states = min(two_states, switching + search_cost, repeats)
+        if not best.host.track.host_known and _is_part_of_the_audio(best):
+            repeats, two_states = search_cost, min(two_states, search_cost)
+    odds = LogOdds(repeats=repeats, two_states=two_states, search_cost=search_cost)
+    if is_blind and may_be_constant and odds.evidence.verdict != "message":
+        plain = _repetition(constant, _hold_out(constant))
+        if plain > repeats:
+            return constant, replace(odds, repeats=plain)
+    return best, odds
+
+
+def _repetition(found: Candidate, held: _HeldOut) -> float:
+    """The lesser of the bound and of how much better held-out blocks fit in step than out of it."""
+    known, ones = found.fit.parts[0].known, np.full(len(found.symbols), found.fit.p_one[0])
+    if known is not None:
+        ones = np.where(known[:, 0], (1 + known[:, 0]) / 2, ones)
+    by_block = special.logsumexp(held.log_ratios / held.excess, 1, np.array([1 - ones, ones]))
+    totals = by_block.sum(axis=1)
+    lead = totals[0] - _NULL_MARGIN * max(0.0, totals[1:].max())
+    return float(max(0.0, min(found.bound / held.excess, lead)))
+
+
+def _hold_out(found: Candidate) -> _HeldOut:
+    host, fit, gains = found.host, found.fit, found.host.gains
+    shifts = (np.linspace(1, 15, _SHIFTS) / 16 * host.block[0]).clip(1).astype(int)
+    matches, energies = np.zeros((2, 1 + _SHIFTS, 2, len(gains)))
+    energy = np.zeros(len(gains))
+    # Folds are unbroken runs, so that a held note cannot vouch for itself.
+    valid = np.cumsum(host.valid)
+    folds = np.maximum(valid - 1, 0) * _FOLDS // max(1, valid[-1])
+    for fold in np.unique(folds):
+        inside = folds == fold
+        others = replace(host, gains=gains * ~inside)
+        equations = others.normal_equations(fit.mark, found.symbols, final=False)
+        common, carrier = MarkPosterior(equations, fit.choice.prior.loadings).mean[0]
+        keys = np.array([common - carrier, common + carrier])
+        shifted = np.array([np.roll(keys, shift, axis=1) for shift in (0, *shifts)])
+        matches[..., inside] = shifted @ host.matched[inside].T
+        energies[..., inside] = host.energy(shifted)[..., inside]
+        energy[inside] = host.energy(carrier)[inside]
+    seen, expected = np.sum(matches[1:, 1] ** 2, axis=0), energies[1:, 1].sum(axis=0)
+    excess = np.sum(seen[expected > 0] / expected[expected > 0]) / max(1, np.sum(expected > 0))
+    ratios = gains * matches - gains**2 * energies / 2
+    return _HeldOut(ratios, gains**2 * energy, max(1.0, float(excess)))
+
+
+def _switching(found: Candidate, held: _HeldOut) -> float:
+    """The evidence that the blocks' amplitudes along the carrier are bits."""
+    matched = np.diff(held.log_ratios[0], axis=0)[0] / 2
+    p_one = float(found.fit.p_one[0])
+    odds = _two_peaks(matched / held.excess, held.energy / held.excess, p_one, _LIKENESS)
+    if odds > 0 and _is_regular(found.symbols[:, 0] * found.host.valid):
+        return 0.0
+    if odds <= 0 or found.host.block[0] >= FRAME:
+        return odds
+    # Where a frame holds several blocks, its variance follows their amplitudes, which makes a
+    # codec's noise look a little like bits. With the mark taken out, real bits look much more so.
+    mark, symbols = found.fit.mark, found.symbols
+    host = found.host.unrefined().refit(mark, symbols)
+    carrier, whitening = mark.carriers[0, 0], host.whitening
+    energy = host.gains**2 * (host.lags @ both_sides(lag_products(carrier, whitening.order)))
+    left = host.in_blocks(whitening.apply_transposed(whitening.residuals)) @ carrier
+    matched = energy * symbols[:, 0] + host.gains * left
+    return min(odds, _two_peaks(matched, energy, p_one, _LIKENESS_WITHOUT_MARK))
+
+
+def _two_peaks(matched: Floats, energy: Floats, p_one: float, likeness: float) -> float:
+    seen = energy > _UNSEEN
+    reach = np.sqrt(energy[seen])
+    test = Bimodality.of(matched[seen] / reach, reach, p_one)
+    return test.against_any_peak - likeness * len(reach)
+
+
+def _is_regular(symbols: Floats) -> bool:
+    """A loop or a tone gives bits that hardly ever change, or that soon repeat."""
+    sure = np.where(np.abs(symbols) > 0.5, np.sign(symbols), 0)
+    if min(np.sum(sure > 0), np.sum(sure < 0)) < max(3, np.abs(sure).sum() / 50):
+        return True
+    centred = np.where(sure != 0, sure - sure[sure != 0].mean(), 0)
+    lags = range(1, min(_LONGEST_RHYTHM, len(symbols) // 3) + 1)
+    return any(_are_alike(centred[:-lag], centred[lag:]) for lag in lags)
+
+
+def _are_alike(early: Floats, late: Floats) -> bool:
+    both = (early != 0) & (late != 0)
+    power = np.sum(early[both] ** 2 + late[both] ** 2) / 2
+    return bool(both.sum() >= 8 and abs(early @ late) > 0.8 * power)
+
+
+def _is_part_of_the_audio(found: Candidate) -> bool:
+    """A sample played on a grid makes up much of the blocks that hold it. A mark hides."""
+    host, mark = found.host, found.fit.mark
+    energy = np.sum(host.in_blocks(host.laid_out(mark, found.symbols)) ** 2, axis=1)
+    marked = energy > energy.max() / 1e4
+    loud = energy.sum() > np.sum(host.in_blocks(host.track.observed)[marked] ** 2) / 2
+    return bool(loud) or _is_a_stroke(mark.carriers[0, 0])
+
+
+def _is_a_stroke(carrier: Floats) -> bool:
+    """A click fills little of its block, and a drum fades. A key is level, or tapered evenly."""
+    parts = np.array_split(carrier**2, np.clip(len(carrier) // 16, 1, 16))
+    energy = np.array([part.mean() for part in parts])
+    if not energy.any():
+        return False
+    filled = energy.mean() ** 2 / np.mean(energy**2)
+    lopsided = np.abs(energy - energy[::-1]).sum() > energy.sum() / 2
+    return bool(filled < (0.8 if lopsided and len(carrier) >= _SHORTEST_STROKE else 0.4))
