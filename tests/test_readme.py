@@ -21,11 +21,11 @@ def examples(page, language):
     return "\n".join(found)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/development.md"])
 @pytest.mark.filterwarnings("ignore::markleak.MarkleakWarning")
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile(examples(ROOT / page, "python"), page, "exec"), {})
+    exec(compile(examples(ROOT / page, "python"), page, "exec"), {"__name__": "__main__"})
 
 
 def test_the_readme_s_commands_run(camera, tmp_path, monkeypatch):

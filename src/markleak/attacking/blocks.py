@@ -1,6 +1,5 @@
 """The domain of independent blocks, which come with no image or recording around them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -9,10 +8,7 @@ import numpy as np
 
 from markleak.arrays import Floats, Seed
 from markleak.attacking.pipeline import (
-    BitPlace,
-    Chunk,
     Domain,
-    SampleUnits,
     SearchResult,
     run_pipeline,
 )
@@ -21,14 +17,14 @@ from markleak.core.fit import BlockPosterior, Fit, refine_fit, start_fit
 from markleak.core.model import AttackOptions
 from markleak.core.schemes import choose_scheme
 from markleak.core.verdict import LogOdds
-from markleak.estimate import Estimate, FileSpan
+from markleak.estimate import Estimate
 from markleak.grid import Grid
 from markleak.hosts.student_t import StudentTHostModel
 from markleak.modulation import Modulation
 from markleak.paper import PaperSettings, run_gibbs, run_vb
 from markleak.paper.whitening import Moments
 from markleak.parallel.executor import Executor, Local
-from markleak.parallel.shards import InMemory, Reader
+from markleak.parallel.shards import InMemory
 from markleak.parallel.threads import one_thread
 from markleak.search.blocks import WhitenedBlocks, find_two_states
 from markleak.types import Method, Progress, Scheme, silent
@@ -122,23 +118,7 @@ class BlockDomain(Domain):
             fit = self._fit(part, replace(options, scheme=scheme))
         if odds.evidence.verdict != "none":
             options = replace(options, scheme=fit.choice.scheme)
-        return SearchResult(
-            grid=Grid.at_origin(host.block),
-            units=SampleUnits(),
-            options=options,
-            mark=fit.mark,
-            statistics=Statistics.of_fit(fit),
-            odds=odds,
-            bits=((BitPlace(0, 0, (0,), (n,)), fit.parts[0].symbols),),
-            trace=fit.trace,
-            converged=fit.converged,
-        )
-
-    def chunks(self, found: SearchResult, workers: int) -> Sequence[Reader[Chunk]]:
-        return ()
-
-    def files(self, found: SearchResult) -> tuple[FileSpan, ...]:
-        return ()
+        return SearchResult.of_whole(fit, Grid.at_origin(host.block), options, odds)
 
     def _fit_switching(
         self, free: Fit[StudentTHostModel], options: AttackOptions

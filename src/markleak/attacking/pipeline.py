@@ -11,7 +11,7 @@ import numpy as np
 from markleak.arrays import Floats
 from markleak.core.equations import NormalEquations
 from markleak.core.evidence import Statistics
-from markleak.core.fit import SMALL_STEP, BlockPosterior, distance
+from markleak.core.fit import SMALL_STEP, BlockPosterior, Fit, distance
 from markleak.core.keys import KeyEstimate, Refinement, estimate_key, final_posterior
 from markleak.core.model import AttackOptions, HostModel, Mark
 from markleak.core.posterior import MarkPosterior
@@ -119,7 +119,7 @@ class SearchResult:
     """
 
     grid: Grid
-    units: SampleUnits
+    units: SampleUnits = SampleUnits()
     options: AttackOptions
     mark: Mark
     statistics: Statistics
@@ -131,6 +131,24 @@ class SearchResult:
     trace: tuple[float, ...] = ()
     converged: bool = True
 
+    @classmethod
+    def of_whole(
+        cls, fit: Fit[HostModel], grid: Grid, options: AttackOptions, odds: LogOdds | None = None
+    ) -> "SearchResult":
+        """For a fit to all the data in one part. Without `odds`, the core's tests give them."""
+        statistics, (part,) = Statistics.of_fit(fit), fit.parts
+        place = BitPlace(0, 0, (0,) * len(part.host.counts), part.host.counts)
+        return cls(
+            grid=grid,
+            options=options,
+            mark=fit.mark,
+            statistics=statistics,
+            odds=odds or statistics.log_odds(0.0, may_switch=options.scheme != "constant"),
+            bits=((place, part.reported(fit.mark)),),
+            trace=fit.trace,
+            converged=fit.converged,
+        )
+
 
 class Domain(ABC):
     """One kind of input, as the pipeline sees it."""
@@ -139,13 +157,13 @@ class Domain(ABC):
     def search(self, executor: Executor) -> SearchResult:
         """Find and fit the mark in a sample of bounded size."""
 
-    @abstractmethod
     def chunks(self, found: SearchResult, workers: int) -> Sequence[Reader[Chunk]]:
         """Readers of all the blocks that `found.bits` lacks."""
+        return ()
 
-    @abstractmethod
     def files(self, found: SearchResult) -> tuple[FileSpan, ...]:
         """The blocks that each input holds."""
+        return ()
 
     def conclude(self, found: SearchResult, executor: Executor) -> tuple[SearchResult, KeyEstimate]:
         """The key of a mark that has been found. A domain may take a second look here."""
