@@ -88,9 +88,6 @@ class Archive:
             raise InputError(f"{name} must be one number")
         return float(self.measures(name).item())
 
-    def optional_measure(self, name: str) -> float | None:
-        return self.measure(name) if name in self else None
-
     def shape(self, name: str) -> Shape:
         sizes = self.numbers(name).ravel()
         if (sizes < 0).any() or (sizes % 1).any():

@@ -3,7 +3,10 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from inspect import currentframe
+from itertools import takewhile
 from numbers import Integral
+from traceback import walk_stack
 
 
 class MarkleakError(Exception):
@@ -41,13 +44,18 @@ def naming(name: str) -> Iterator[None]:
         raise named from None
 
 
+def warn(message: str) -> None:
+    """Issue a `MarkleakWarning` from the line of the caller's own code that led to it."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(currentframe()))
+    ours = takewhile(lambda name: name.partition(".")[0] in ("markleak", "contextlib"), modules)
+    warnings.warn(message, MarkleakWarning, stacklevel=1 + len(list(ours)))
+
+
 def warn_of_lossy(name: str) -> None:
     """Say what an estimate from a compressed file cannot show in its numbers."""
-    warnings.warn(
+    warn(
         f"{name} was compressed with loss: the estimate and its intervals describe what is left "
-        "of the mark, and the key that was embedded may differ by more",
-        MarkleakWarning,
-        stacklevel=3,
+        "of the mark, and the key that was embedded may differ by more"
     )
 
 

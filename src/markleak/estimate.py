@@ -1,7 +1,6 @@
 """What an attack infers, with its uncertainty."""
 
 import io
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from itertools import accumulate
@@ -156,8 +155,24 @@ class Estimate:
         return estimate_from(Archive.open(path), path)
 
     def save_draws(self, path: PathLike, *, force: bool = False) -> None:
-        """Write the draws of a "gibbs" attack as a netCDF file that ArviZ opens."""
-        save_draws(self, path, force=force)
+        """Write the draws of a "gibbs" attack as a netCDF file that ArviZ opens.
+
+        Its group "posterior" is over the dimensions chain, draw and a block's position.
+        """
+        if not self.draws:
+            raise InputError(f"the {self.method} method makes no draws to save: use gibbs")
+        import xarray
+
+        axes = ("chain", "draw", "position")
+        posterior = xarray.Dataset(
+            {name: (axes[: draws.ndim], draws) for name, draws in self.draws.items()},
+            attrs={"inference_library": "markleak", "inference_library_version": __version__},
+        )
+        posterior = posterior.assign_coords({k: np.arange(n) for k, n in posterior.sizes.items()})
+        # In memory first, because HDF5 crashes the process when a write fails.
+        posterior.to_netcdf(contents := io.BytesIO(), group="posterior", engine="h5netcdf")
+        with atomic_output(path, force=force, private=True) as temporary:
+            temporary.write_bytes(contents.getvalue())
 
 
 # An estimate as the entries of an .npz file, and back.
@@ -210,7 +225,7 @@ def _read(archive: Archive) -> Estimate:
         diagnostics={n: archive.measure(f"diagnostic_{n}") for n in archive.under("diagnostic_")},
         channel=archive.text("channel"),
         gain=archive.word("gain", GAINS),
-        full_scale=archive.optional_measure("full_scale"),
+        full_scale=archive.measure("full_scale") if "full_scale" in archive else None,
         files=_files(archive),
     )
 
@@ -242,22 +257,3 @@ def _checked(estimate: Estimate) -> Estimate:
     if "key" in estimate.draws and estimate.draws["key"].shape[2:] not in (key.shape, (key.size,)):
         raise InputError("the draws of the key do not have its shape")
     return estimate
-
-
-# The draws of a Gibbs run, as a netCDF file that ArviZ opens.
-def save_draws(estimate: Estimate, path: str | os.PathLike[str], *, force: bool = False) -> None:
-    """Write the group "posterior", over the dimensions chain, draw and a block's position."""
-    if not estimate.draws:
-        raise InputError(f"the {estimate.method} method makes no draws to save: use gibbs")
-    import xarray
-
-    axes = ("chain", "draw", "position")
-    posterior = xarray.Dataset(
-        {name: (axes[: draws.ndim], draws) for name, draws in estimate.draws.items()},
-        attrs={"inference_library": "markleak", "inference_library_version": __version__},
-    )
-    posterior = posterior.assign_coords({axis: np.arange(n) for axis, n in posterior.sizes.items()})
-    # In memory first, because HDF5 crashes the process when a write fails.
-    posterior.to_netcdf(contents := io.BytesIO(), group="posterior", engine="h5netcdf")
-    with atomic_output(path, force=force, private=True) as temporary:
-        temporary.write_bytes(contents.getvalue())

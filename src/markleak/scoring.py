@@ -11,6 +11,7 @@ from markleak.channels import directions, unit_ratio
 from markleak.errors import InputError
 from markleak.estimate import Estimate, FileSpan
 from markleak.grid import describe_shape
+from markleak.modulation import Modulation
 from markleak.secret import Secret
 from markleak.types import PICTURE_CHANNELS
 
@@ -72,7 +73,7 @@ def score(estimate: Estimate, secret: Secret | Sequence[Secret]) -> Score:
     truth = truths[0]
     open_question = truth.scheme_inferred and truth.scheme == "on-off"
     scheme = estimate.scheme if open_question else truth.scheme
-    symmetric = scheme in ("antipodal", "two-pattern")
+    symmetric = Modulation(scheme).symmetric
 
     keys = _score_key(estimate, truth, symmetric)
     bits = compare_bits(estimate, truths, swapped=keys.swapped, symmetric=symmetric)
@@ -243,7 +244,7 @@ def compare_bits(
     result = agreement(own, true, tries)
     if result.count < len(found):
         notes.append(f"The secret covers {result.count} of the {len(found)} blocks.")
-    return Agreement(result.error_rate, result.count, result.p_value, tuple(notes))
+    return replace(result, notes=tuple(notes))
 
 
 def _fits(part: tuple[int, ...], whole: tuple[int, ...]) -> bool:

@@ -157,7 +157,7 @@ def test_a_large_picture_and_a_long_video_come_in_bounded_chunks(tmp_path, monke
         ({"block": (20, 20), "channel": "rgb"}, "20×20×3 samples is over"),
         ({"block": (100, 4)}, "not one whole block"),
         ({"known_bits": np.ones(5, np.uint8)}, "5 known bits do not fit 192 blocks"),
-        ({"hosts": scene(0, (96, 120, 3))}, "96×128 samples and its host 96×120"),
+        ({"hosts": scene(0, (96, 120, 3))}, "120×96 rgb in one and 128×96 rgb in the other"),
     ],
 )
 def test_errors_name_the_file(method, options, cause, tmp_path):
@@ -169,7 +169,7 @@ def test_errors_name_the_file(method, options, cause, tmp_path):
 
 def test_a_host_must_have_the_video_s_frames(tmp_path):
     clip = write_video(tmp_path / "clip.mkv", [scene(0), scene(1)])
-    with pytest.raises(InputError, match=r"clip\.mkv differ in their number of frames"):
+    with pytest.raises(InputError, match=r"clip\.mkv: frame 2 is missing in one"):
         by_paper(clip, hosts=scene(0))
 
 

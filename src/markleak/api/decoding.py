@@ -1,14 +1,12 @@
 """`markleak.decode`, `markleak.remove` and `markleak.remove_file`."""
 
-import warnings
-
 import numpy as np
 
 from markleak.archive import PathLike
 from markleak.arrays import Array, Bits
 from markleak.decoding.decoder import DecodeResult, read_bits
 from markleak.decoding.removal import Removal, restore_array, restore_file
-from markleak.errors import MarkleakWarning
+from markleak.errors import warn
 from markleak.marking.keys import NO_KEY, KeyLike, found_nothing, load_key
 from markleak.media import open_source
 from markleak.media.opening import Input
@@ -36,7 +34,7 @@ def decode(marked: Input, key: KeyLike) -> Bits:
     """
     source, key = open_source(marked), load_key(key)
     if found_nothing(key):
-        warnings.warn(f"{NO_KEY}, so no bits were read", MarkleakWarning, stacklevel=2)
+        warn(f"{NO_KEY}, so no bits were read")
         return np.zeros_like(key.bits)
     return read_bits(source, key).bits
 

@@ -1,6 +1,5 @@
 """The domain of audio."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -35,7 +34,7 @@ from markleak.core.keys import WIDEST_FOR_LATTICE, KeyEstimate
 from markleak.core.model import AttackOptions, HostModel
 from markleak.core.posterior import MarkPosterior
 from markleak.core.schemes import key_shares
-from markleak.errors import InputError, MarkleakWarning, warn_of_lossy
+from markleak.errors import InputError, warn, warn_of_lossy
 from markleak.estimate import FileSpan
 from markleak.grid import Grid
 from markleak.hosts.audio.excerpt import Excerpt, join_blocks
@@ -47,7 +46,7 @@ from markleak.parallel.executor import Executor
 from markleak.parallel.shards import Reader
 from markleak.parallel.threads import one_thread
 from markleak.search.audio.grids import AudioSearch
-from markleak.types import Gain, Progress
+from markleak.types import Gain
 
 _USUAL_BLOCK = 1024
 _FEWEST_SAMPLES = 256
@@ -78,7 +77,6 @@ class AudioDomain(Domain):
         hosts: Sequence[Source] | None,
         options: AttackOptions,
         executor: Executor,
-        progress: Progress,
     ) -> "AudioDomain":
         info = executor.stream([source.frames for source in sources]).gather(audio_info)
         originals = _find_originals(sources, info)
@@ -87,7 +85,6 @@ class AudioDomain(Domain):
             Recording(number, source, info[0].unit, hosts[number] if hosts else None)
             for number, source in enumerate(sources)
         ]
-        progress("Searching the sound", 0, None)
         return cls(recordings, info, originals, plan)
 
     def search(self, executor: Executor) -> SearchResult:
@@ -146,12 +143,8 @@ class AudioDomain(Domain):
         with one_thread():
             excerpts = read_sample(self._distinct)
             best, options = self.plan.best(excerpts), self.plan.options
-            fit, null, grid, channel = (
-                best.candidate.fit,
-                best.candidate.host,
-                best.grid,
-                best.channel,
-            )
+            fit, null = best.candidate.fit, best.candidate.host
+            grid, channel = best.grid, best.channel
             if best.verdict != "none":
                 options = replace(options, scheme=fit.choice.scheme, gain=null.gain)
                 options = replace(options, key_sd=_hinted_sd(fit, null, options.dwr))
@@ -189,10 +182,8 @@ class AudioDomain(Domain):
             part = BlockPosterior(null.unrefined(), symbols, self.plan.known(excerpts, grid))
             if rest is not None:
                 fit = refine_fit(start_fit([part], options, found.mark, rest), options, others=rest)
-                part, bits = (
-                    fit.parts[0],
-                    (*segments.values(), *self._segments(excerpts, grid, fit)),
-                )
+                part = fit.parts[0]
+                bits = (*segments.values(), *self._segments(excerpts, grid, fit))
                 statistics = replace(found.statistics, equations=fit.equations)
                 found = replace(found, statistics=statistics, bits=bits, converged=fit.converged)
                 found = replace(found, trace=found.trace + fit.trace)
@@ -273,18 +264,14 @@ def _find_originals(sources: Sequence[Source], info: Sequence[AudioInfo]) -> lis
     firsts: dict[bytes, int] = {}
     originals = [firsts.setdefault(each.digest, index) for index, each in enumerate(info)]
     if copies := [index for index, first in enumerate(originals) if index != first]:
-        warnings.warn(
+        warn(
             f"{len(copies)} recording(s) repeat another exactly and add no evidence, such as "
-            f"{sources[copies[0]].name}, a copy of {sources[originals[copies[0]]].name}",
-            MarkleakWarning,
-            stacklevel=2,
+            f"{sources[copies[0]].name}, a copy of {sources[originals[copies[0]]].name}"
         )
     if len(rates := sorted({source.rate for source in sources if source.rate})) > 1:
-        warnings.warn(
+        warn(
             f"the recordings have sample rates from {rates[0]:g} to {rates[-1]:g} Hz and are "
-            "pooled sample for sample: leave out any that was resampled after it was marked",
-            MarkleakWarning,
-            stacklevel=2,
+            "pooled sample for sample: leave out any that was resampled after it was marked"
         )
     return originals
 

@@ -7,11 +7,7 @@ from typing import Literal
 import numpy as np
 
 from markleak.arrays import Floats, Seed
-from markleak.attacking.pipeline import (
-    Domain,
-    SearchResult,
-    run_pipeline,
-)
+from markleak.attacking.pipeline import Domain, SearchResult, run_pipeline
 from markleak.core.evidence import Statistics
 from markleak.core.fit import BlockPosterior, Fit, refine_fit, start_fit
 from markleak.core.model import AttackOptions

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from itertools import count, pairwise, product, zip_longest
+from itertools import count, pairwise, product
 from operator import add
 
 import numpy as np
@@ -19,6 +19,7 @@ from markleak.hosts.image.prediction import REACH
 from markleak.hosts.image.tile import Plane, Tile
 from markleak.hosts.jpeg import JPEG_GRID, quantisation_steps
 from markleak.media import Frame, Source
+from markleak.media.source import paired_frames
 from markleak.media.strips import full_scale_of
 
 PRIMARIES = ("red", "green", "blue")
@@ -97,13 +98,7 @@ class InputFile:
     host: Source | None
 
     def frames(self) -> Iterator[InputFrame]:
-        hosts = self.host.frames() if self.host else ()
-        for number, (frame, host) in enumerate(zip_longest(self.source.frames(), hosts)):
-            if self.host is not None and _form(frame) != _form(host):
-                raise InputError(
-                    f"{self.host.name} is not the host of {self.source.name}: frame {number + 1} "
-                    f"is {_form(host)} in one and {_form(frame)} in the other"
-                )
+        for number, (frame, host) in enumerate(paired_frames(self.source, self.host)):
             yield InputFrame.of(frame, self.source.name, self.file, number, host)
 
 
@@ -139,23 +134,17 @@ class TileReader:
         """
         turns = count()
         for marked in file.frames():
-            if not all(self.grid.counts(marked.shape(self.channel))):
+            if not all(counts := self.grid.counts(marked.shape(self.channel))):
                 raise InputError(
                     f"{marked.name} is too small to attack: it holds no whole block of "
                     f"{describe_shape(self.grid.block)}; leave it out"
                 )
-            for rows, columns in self.spans(marked):
+            for rows, columns in product(*map(_spans, counts, self.grid.block)):
                 if next(turns) % parts == part:
-                    yield self.chunk(marked, rows, columns, known[marked.number] if known else None)
+                    given = known[marked.number] if known else None
+                    yield self._chunk(marked, rows, columns, given)
 
-    def spans(self, marked: InputFrame) -> Iterator[tuple[range, ...]]:
-        """The rows and columns of blocks in each of a frame's chunks."""
-        counts = self.grid.counts(marked.shape(self.channel))
-        return product(*map(_spans, counts, self.grid.block))
-
-    def chunk(
-        self, marked: InputFrame, rows: range, columns: range, known: Array | None = None
-    ) -> Chunk:
+    def _chunk(self, marked: InputFrame, rows: range, columns: range, known: Array | None) -> Chunk:
         grid, counts = self.grid, self.grid.counts(marked.shape(self.channel))
         # Samples next to a tile's edge cannot be predicted, which would cost a small block dearly.
         above, beside = (-(-REACH // side) if side < 4 * REACH else 0 for side in grid.block)
@@ -283,12 +272,6 @@ def _clipped(marked: InputFrame, effects: Floats, direction: Floats) -> Array | 
             hidden = hidden + float(effect) * np.abs(end)
             lean = lean + float(effect * sign) * end
     return np.copysign(hidden, lean) if isinstance(hidden, np.ndarray) else None
-
-
-def _form(frame: Frame | None) -> str:
-    if frame is None:
-        return "missing"
-    return f"{describe_shape(frame.planes[0].shape[::-1])} {frame.layout}"
 
 
 def _step(frame: Frame) -> float:

@@ -45,7 +45,6 @@ from markleak.search.image.colour import VIEWS, find_channel
 from markleak.search.image.grids import FEWEST_BLOCKS, USUAL_BLOCK, GridFit, GridSearch, fit_grid
 from markleak.search.image.periods import SIDES
 from markleak.search.image.quantised import fit_through_quantiser
-from markleak.types import Progress
 
 _MOST_SAMPLES = 1_100_000
 _MOST_FRAMES = 64
@@ -114,14 +113,12 @@ class ImageDomain(Domain):
         hosts: Sequence[Source] | None,
         options: AttackOptions,
         executor: Executor,
-        progress: Progress,
     ) -> "ImageDomain":
         inputs = [InputFile(n, each, hosts[n] if hosts else None) for n, each in enumerate(sources)]
         message = None
         if options.bits is not None:
             frames = executor.stream([partial(_outlines, file) for file in inputs]).gather(itself)
             message = _FramedMessage(options.bits, frames)
-        progress("Searching for a grid", 0, None)
         return cls(inputs, options, message)
 
     def search(self, executor: Executor) -> SearchResult:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from markleak.attacking.pipeline import run_pipeline
+from markleak.attacking.pipeline import Domain, run_pipeline
 from markleak.core.model import AttackOptions
 from markleak.estimate import Estimate
 from markleak.media import Source
@@ -19,11 +19,15 @@ def run_attack(
 ) -> Estimate:
     """Run the pipeline in the domain of these sources, with their `hosts` if those are known."""
     executor = executor or Local(progress)
+    domain: Domain
     # Each domain loads libraries that the other does not need.
     if sources[0].medium == "audio":
         from markleak.attacking.audio import AudioDomain
 
-        return run_pipeline(AudioDomain.of(sources, hosts, options, executor, progress), executor)
-    from markleak.attacking.images import ImageDomain
+        domain = AudioDomain.of(sources, hosts, options, executor)
+    else:
+        from markleak.attacking.images import ImageDomain
 
-    return run_pipeline(ImageDomain.of(sources, hosts, options, executor, progress), executor)
+        domain = ImageDomain.of(sources, hosts, options, executor)
+    progress("Searching for a grid", 0, None)
+    return run_pipeline(domain, executor)

@@ -1,21 +1,21 @@
 """The paper's two solutions on media files, at the place that the adaptive attack has found."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice, pairwise, repeat, zip_longest
+from itertools import islice, pairwise, repeat
 from operator import attrgetter
 
 import numpy as np
 
 from markleak.arrays import Array, Bits, Floats, Seed
 from markleak.channels import unit_ratio
-from markleak.errors import InputError, MarkleakWarning, naming
+from markleak.errors import InputError, naming, warn
 from markleak.estimate import Estimate
-from markleak.grid import Grid, describe_shape
+from markleak.grid import Grid
 from markleak.limits import check_block
 from markleak.media import Frame, Source
+from markleak.media.source import paired_frames
 from markleak.media.strips import flat, plane_shape, strips
 from markleak.paper import Chain, PaperSettings, chain_seeds, combine_chains, run_chains, run_vb
 from markleak.parallel.executor import Executor, Local
@@ -143,11 +143,9 @@ def _warn_of_misfit(found: Estimate, method: Method) -> None:
     if found.verdict == "none" or (found.scheme == "on-off" and found.gain == "none"):
         return
     kind = f"is {found.scheme}" if found.scheme != "on-off" else "follows the sound's loudness"
-    warnings.warn(
+    warn(
         f"the mark {kind}, but {method} models an on-off mark of fixed strength, so its key and "
-        "bits may be far off: use the adaptive method",
-        MarkleakWarning,
-        stacklevel=4,
+        "bits may be far off: use the adaptive method"
     )
 
 
@@ -168,29 +166,13 @@ def row_readers(
 def _read(
     source: Source, host: Source | None, cut: _RowLayout, start: int | None, stop: int | None
 ) -> Iterator[BlockRows]:
-    pairs = islice(_paired(source, host), start, stop)
+    pairs = islice(paired_frames(source, host), start, stop)
     return _joined(rows for frame, bare in pairs for rows in _rows(source, frame, bare, cut))
-
-
-def _paired(source: Source, host: Source | None) -> Iterator[tuple[Frame, Frame | None]]:
-    if host is None:
-        yield from zip(source.frames(), repeat(None))
-        return
-    for frame, bare in zip_longest(source.frames(), host.frames()):
-        if frame is None or bare is None:
-            raise InputError(
-                f"{host.name} and {source.name} differ in their number of frames: give each "
-                "marked file its own host"
-            )
-        yield frame, bare
 
 
 def _rows(source: Source, frame: Frame, host: Frame | None, cut: _RowLayout) -> Iterator[BlockRows]:
     with naming(source.name):
         visible = _visible(frame, cut)
-        if host is not None and plane_shape(host, cut.channel) != plane_shape(frame, cut.channel):
-            theirs, ours = (describe_shape(plane_shape(f, cut.channel)) for f in (host, frame))
-            raise InputError(f"it has {ours} samples and its host {theirs}: give its own host")
         host_strips = repeat(None) if host is None else strips(host, cut.grid, cut.channel)
         for strip, bare in zip(strips(frame, cut.grid, cut.channel), host_strips, strict=False):
             blocks = flat(strip.blocks)

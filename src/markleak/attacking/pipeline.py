@@ -135,7 +135,7 @@ class SearchResult:
     def of_whole(
         cls, fit: Fit[HostModel], grid: Grid, options: AttackOptions, odds: LogOdds | None = None
     ) -> "SearchResult":
-        """For a fit to all the data in one part. Without `odds`, the core's tests give them."""
+        """For a fit to all of the first input. Without `odds`, the core's tests give them."""
         statistics, (part,) = Statistics.of_fit(fit), fit.parts
         place = BitPlace(0, 0, (0,) * len(part.host.counts), part.host.counts)
         return cls(
@@ -291,7 +291,7 @@ def _estimate(domain: Domain, found: SearchResult, key: KeyEstimate | None) -> E
     if key is None:
         return nothing
     one, zero, deviation = (
-        found.units.unit * each[:, 0].T.reshape(shape)
+        found.units.unit * each.squeeze(axis=1).T.reshape(shape)
         for each in (key.key, key.key_zero, key.key_sd)
     )
     probability = (1 + domain.symbols(found)[:, 0].astype(np.float64)) / 2

@@ -9,12 +9,12 @@ import numpy as np
 
 from markleak.arrays import Floats
 from markleak.core.model import Mark
-from markleak.errors import InputError
 from markleak.grid import Grid
 from markleak.hosts.audio.excerpt import Excerpt, join_blocks
 from markleak.hosts.audio.model import AudioHostModel, StationaryHostModel
 from markleak.limits import MAX_AUDIO_BLOCK
 from markleak.media import Frame, Source
+from markleak.media.source import paired_frames
 from markleak.media.strips import full_scale_of
 from markleak.types import Gain
 
@@ -86,18 +86,9 @@ class DecodedRecording:
     """One recording in memory, handed out in the collection's sample units."""
 
     def __init__(self, recording: Recording) -> None:
-        self.recording, self.frame = recording, next(recording.source.frames())
-        self.length, self.factor = len(self.frame.planes[0]), self._factor(self.frame)
-        self.host = None
-        if recording.host is not None:
-            self.host = next(recording.host.frames())
-            self.host_factor = self._factor(self.host)
-            found, wanted = ((len(f.planes[0]), len(f.planes)) for f in (self.host, self.frame))
-            if found != wanted:
-                raise InputError(
-                    f"{recording.host.name} has {found[0]:,} samples in {found[1]} channel(s), but "
-                    f"{recording.source.name} has {wanted[0]:,} in {wanted[1]}: give its own host"
-                )
+        self.recording = recording
+        self.frame, self.host = next(paired_frames(recording.source, recording.host))
+        self.length = len(self.frame.planes[0])
 
     def first_sound(self) -> int | None:
         changes = (plane != plane[0] for plane in self.frame.planes)
@@ -113,8 +104,9 @@ class DecodedRecording:
             yield self.excerpt(int(start), int(stop))
 
     def excerpt(self, start: int, stop: int) -> Excerpt:
-        own = excerpt_of(self.frame, start, stop, self.factor, lossy=self.recording.source.lossy)
-        host = None if self.host is None else _stack(self.host, start, stop) * self.host_factor
+        frame, bare, lossy = self.frame, self.host, self.recording.source.lossy
+        own = excerpt_of(frame, start, stop, self._factor(frame), lossy=lossy)
+        host = None if bare is None else _stack(bare, start, stop) * self._factor(bare)
         return replace(own, file=self.recording.number, host=host)
 
     def _factor(self, frame: Frame) -> float:

@@ -4,7 +4,6 @@ import hashlib
 import json
 import pickle
 import signal
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -33,7 +32,7 @@ from markleak.auditing.plugin_marker import PluginMarker, inspect_plugin
 from markleak.auditing.plugins import PluginFunction
 from markleak.auditing.results import Audit, AuditRow
 from markleak.auditing.settings import AuditSettings
-from markleak.errors import InputError, MarkleakError, MarkleakWarning, OutputError
+from markleak.errors import InputError, MarkleakError, OutputError, warn
 from markleak.types import Progress
 
 if TYPE_CHECKING:
@@ -177,7 +176,7 @@ def _local_runner(plan: AuditPlan, workers: int) -> Iterator[Runner]:
                 sent = _serialise(plan, lambda job: pool.submit(job).result())
                 run = partial(_in_pool, pool, workers, sent, scratch)
             except InputError as error:
-                warnings.warn(f"{error}; using one core", MarkleakWarning, stacklevel=2)
+                warn(f"{error}; using one core")
         yield run
 
 

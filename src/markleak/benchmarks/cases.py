@@ -13,7 +13,7 @@ import numpy as np
 from markleak.arrays import Array, Bits, Floats
 from markleak.benchmarks.baselines import whitened_correlation
 from markleak.benchmarks.catalogue import BenchmarkCase
-from markleak.errors import InputError, MarkleakWarning
+from markleak.errors import InputError, MarkleakWarning, warn
 from markleak.grid import Grid
 from markleak.marking.embedding import EmbedOptions, mark_array
 from markleak.media import Source, open_source, open_sources
@@ -66,7 +66,7 @@ def read_photographs(sources: Sequence[Source]) -> Iterator[Photograph]:
     if len(complaints) == len(sources):
         raise InputError(f"{complaints[0]}: give a photograph of about 512×512 or more")
     for complaint in complaints:
-        warnings.warn(f"{complaint}, so it was left out", MarkleakWarning, stacklevel=2)
+        warn(f"{complaint}, so it was left out")
 
 
 def read_grey(source: Source) -> Array:
@@ -121,7 +121,7 @@ def benchmark_files(
                     file = prepare(photograph, case, seed, Path(folder))
                 except InputError as error:
                     # One dark picture must not end a long run.
-                    warnings.warn(f"left out of {name}: {error}", MarkleakWarning, stacklevel=2)
+                    warn(f"left out of {name}: {error}")
                     continue
                 made += 1
                 yield photograph.name, name, file

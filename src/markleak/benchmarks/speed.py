@@ -4,7 +4,6 @@ import os
 import platform
 import subprocess
 import sys
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -21,7 +20,7 @@ import numpy as np
 from markleak.arrays import Array
 from markleak.benchmarks.cases import read_photographs, save_image
 from markleak.benchmarks.timing import Measurement, TimedJob, time_in_subprocess, time_in_turns
-from markleak.errors import MarkleakWarning
+from markleak.errors import warn
 from markleak.grid import Grid, Shape
 from markleak.marking.embedding import EmbedOptions, mark_array
 from markleak.media import Source
@@ -182,7 +181,7 @@ class _SpeedBenchmark:
     def video(self) -> Iterator[SpeedRow]:
         if find_spec("av") is None:
             note = 'the video was left out: in a clone of markleak, run pip install ".[video]"'
-            warnings.warn(note, MarkleakWarning, stacklevel=2)
+            warn(note)
             return
         path = save_video(self._pieces, self._folder / "video")
         yield self._bulk("video", f"video of {len(self._pieces)} frames", path, len(self._pieces))

@@ -34,10 +34,7 @@ def _usable_dwrs(_context: click.Context, _option: click.Parameter, value: str) 
 
 @click.command("audit")
 @click.argument("hosts", metavar="HOST...", type=PATH, nargs=-1, required=True)
-@folder_option(
-    required=True,
-    help="The folder for report.html, results.csv and results.json.",
-)
+@folder_option(required=True, help="The folder for report.html, results.csv and results.json.")
 @click.option(
     "--dwr",
     default="20:40:5",

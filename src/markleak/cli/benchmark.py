@@ -10,11 +10,7 @@ import click
 
 from markleak.benchmarks.catalogue import CASES, CONDITIONS, CONTENDERS, PARTS
 from markleak.cli import terminal
-from markleak.cli.options import (
-    PATH,
-    force_option,
-    json_option,
-)
+from markleak.cli.options import PATH, force_option, json_option
 from markleak.outputs import atomic_output, check_output
 
 if TYPE_CHECKING:
@@ -207,8 +203,5 @@ def speed(parts: list[str], quick: bool, **options: Any) -> None:
     run.show(_COSTS, rows)
     run.show(_FORECAST, million)
     run.finish(
-        [asdict(row) for row in rows],
-        quick=quick,
-        machine=machine(),
-        million_pictures=million,
+        [asdict(row) for row in rows], quick=quick, machine=machine(), million_pictures=million
     )

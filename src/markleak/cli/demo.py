@@ -5,12 +5,7 @@ from pathlib import Path
 import click
 
 from markleak.cli import terminal
-from markleak.cli.options import (
-    folder_option,
-    force_option,
-    json_option,
-    seed_option,
-)
+from markleak.cli.options import folder_option, force_option, json_option, seed_option
 
 
 @click.command("demo")

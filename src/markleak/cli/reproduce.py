@@ -8,13 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from markleak.cli import terminal
-from markleak.cli.options import (
-    PATH,
-    folder_option,
-    force_option,
-    json_option,
-    seed_option,
-)
+from markleak.cli.options import PATH, folder_option, force_option, json_option, seed_option
 from markleak.report.text import counted, percent
 
 if TYPE_CHECKING:
@@ -25,10 +19,7 @@ _TABLE = "results.csv"
 
 @click.command("reproduce")
 @click.argument("images", nargs=-1, type=PATH, metavar="[IMAGE]...")
-@folder_option(
-    required=True,
-    help="The folder for the figures and results.csv.",
-)
+@folder_option(required=True, help="The folder for the figures and results.csv.")
 @click.option(
     "--quick",
     is_flag=True,

@@ -128,7 +128,7 @@ class Bimodality(_Additive):
 
     @property
     def against_constant(self) -> float:
-        return self._against(self.one_peak[..., :1])
+        return self._against(np.delete(self.one_peak, slice(1, len(_WIDE)), axis=-1))
 
     def _against(self, rivals: Floats) -> float:
         odds = self.two_peaks.max(axis=(1, 2)) - rivals.max(axis=(1, 2))
@@ -335,8 +335,12 @@ def _tests(
     if part.known is not None:
         contrast = (symbols[:, 0] - symbols[:, 0].mean()).astype(scores.dtype)
         keyed = Repetition.of(contrast[:, None] * scores, host.block)
-    mean, broad = mark.mean_block(p_one), _broadband(mark.carriers, host.block)
-    symmetry = SymmetryTest.of(scores, broad, symmetric=alike.symmetric)
+    mean, broad = mark.mean_block(p_one), mark.carriers
+    broad_mean, symmetry = mean[:, None], SymmetryTest(0.0, 0.0)
+    if alike.narrowband:
+        broad, broad_mean = _broadband(broad, host.block), _broadband(broad_mean, host.block)
+    if alike.symmetric is not None:
+        symmetry = SymmetryTest.of(scores, broad, symmetric=alike.symmetric)
 
     def along(carriers: Floats, symbols: Floats, p_one: Floats, unknowns: float) -> Bimodality:
         common = mean - (2 * p_one - 1) @ carriers
@@ -350,7 +354,7 @@ def _tests(
         symmetry=symmetry,
         whole=along(real * mark.carriers, symbols, p_one, unknowns),
         broadband=along(real * broad, symbols, p_one, unknowns),
-        along_mean=along(_broadband(mean[:, None], host.block), *even, 0.0),
+        along_mean=along(broad_mean, *even, 0.0),
         keyed=keyed,
         quantised=alike.quantised,
     )

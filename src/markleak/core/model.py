@@ -144,10 +144,13 @@ class LookAlikes:
     ----------
     quantised
         A codec may have left coefficients with two states, as bits have.
+    narrowband
+        The host makes stripes and single cosines that switch, so a carrier is judged without them.
     imitates_carrier
         The fitted carrier is of a kind that this host makes by itself.
     symmetric
-        The host looks the same when it is reversed along every axis.
+        Whether the host looks the same reversed along every axis, or only roughly so. With None,
+        the test that rests on this is not made.
     strata
         For each block, one of `Stratum`. None if all are alike.
     residuals, place
@@ -156,8 +159,9 @@ class LookAlikes:
     """
 
     quantised: bool = False
+    narrowband: bool = False
     imitates_carrier: bool = False
-    symmetric: bool = True
+    symmetric: bool | None = None
     strata: Array | None = None
     residuals: Floats | None = None
     place: Shape = ()
@@ -243,4 +247,5 @@ class HostModel(ABC):
         return symbols
 
     def look_alikes(self, mark: Mark, symbols: Floats) -> LookAlikes:
+        """What the core's tests must allow for. By default the host imitates no mark."""
         return LookAlikes()

@@ -1,6 +1,5 @@
 """What a user's own key and bits leave unsaid, found from the file that they describe."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from markleak.arrays import Floats
 from markleak.channels import channel_names, directions, unit_ratio
 from markleak.decoding.strips import Correlation, KeyedBlocks, correlate
-from markleak.errors import MarkleakWarning
+from markleak.errors import warn
 from markleak.grid import Grid
 from markleak.media.frame import Frame
 from markleak.media.strips import Strip, flat, strips
@@ -71,7 +70,7 @@ def calibrated(secret: Secret, frame: Frame) -> Secret:
         strength = _as_change_of_depth(strength, 3 / deviations, strip)
     level = "" if gain == "none" else f" times each block's {gain} level"
     note = f"the key is scaled by {strength:.3g}{level}, to fit the mark in the file"
-    warnings.warn(note, MarkleakWarning, stacklevel=2)
+    warn(note)
     return scaled(strength)
 
 

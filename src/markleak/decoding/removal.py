@@ -1,6 +1,5 @@
 """Taking a mark out of media with a secret or an estimate."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -10,7 +9,7 @@ from markleak.archive import PathLike
 from markleak.arrays import Array, Floats
 from markleak.channels import unit_ratio
 from markleak.decoding.decoder import Decoder
-from markleak.errors import InputError, MarkleakWarning, naming
+from markleak.errors import InputError, naming, warn
 from markleak.estimate import Estimate
 from markleak.grid import Grid
 from markleak.marking import rules
@@ -49,7 +48,7 @@ def restore_array(source: Source, key: Secret | Estimate) -> Array:
     with naming(source.name):
         frames = source.counted()
         if found_nothing(key):
-            warnings.warn(f"{NO_KEY}, so nothing was removed", MarkleakWarning, stacklevel=3)
+            warn(f"{NO_KEY}, so nothing was removed")
         else:
             frames = _restored(frames, Decoder.of(key, source, removing=True), Removal())
         return only_array(frames, source, "remove_file")
@@ -93,7 +92,7 @@ def _restored(frames: Iterable[Frame], decoder: Decoder, removal: Removal) -> It
     removal.n_blocks, removal.recorded_blocks = decoder.n_blocks, decoder.recorded_blocks
     if not removal.mark_found:
         note = "this key's mark was not found, so subtracting it may only have added noise"
-        warnings.warn(note, MarkleakWarning, stacklevel=5)
+        warn(note)
 
 
 def _restore(strip: Strip, secret: Secret, probability: Floats) -> Frame:

@@ -120,11 +120,7 @@ class JpegHostModel(HostModel):
         halves = np.rint(2 * np.where(exact, values, np.rint(values / spacing) * spacing))
         codes, index = np.unique(63 * halves.astype(np.intp) + np.arange(63), return_inverse=True)
         coefficient, centres = codes % 63, codes // 63 / 2
-        rows = (
-            usable.repeat(63).astype(np.float32),
-            index.ravel(),
-            63 * np.arange(len(blocks) + 1),
-        )
+        rows = usable.repeat(63).astype(np.float32), index.ravel(), 63 * np.arange(len(blocks) + 1)
 
         by_activity = np.argsort(np.sqrt(np.abs(values)).sum(axis=1))
         classes = np.array_split(np.resize(by_activity, max(len(blocks), _CLASSES)), _CLASSES)

@@ -1,6 +1,5 @@
 """From a measured host and the designer's choices to a secret."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from hashlib import shake_256
@@ -11,7 +10,7 @@ import numpy as np
 
 from markleak.arrays import Bits, Floats
 from markleak.channels import unit_ratio
-from markleak.errors import InputError, KeyRoundsAway, MarkleakWarning
+from markleak.errors import InputError, KeyRoundsAway, warn
 from markleak.grid import Grid, Shape, describe_shape
 from markleak.marking import messages
 from markleak.marking.keys import DISTRIBUTIONS, Distribution, draw_key
@@ -217,11 +216,9 @@ def _warn_of_units(key: Floats, host: HostStatistics) -> None:
         return
     dwr = 10 * log10(host.variance / power)
     if not _USUAL_DWR[0] <= dwr <= _USUAL_DWR[1]:
-        warnings.warn(
+        warn(
             f"the key is added as it is, which gives a DWR of {dwr:.0f} dB: if it was made for "
-            "another depth, scale it to this file's sample units",
-            MarkleakWarning,
-            stacklevel=2,
+            "another depth, scale it to this file's sample units"
         )
 
 
@@ -231,7 +228,7 @@ def _refuse_if_lost(key: Floats, host: HostStatistics, *, reused: bool) -> None:
         left = np.count_nonzero(np.rint(key))
         if not reused and left < key.size / 8:
             note = f"rounding to whole numbers leaves only {left} of the key's {key.size} samples"
-            warnings.warn(f"{note}: a lower DWR keeps more", MarkleakWarning, stacklevel=2)
+            warn(f"{note}: a lower DWR keeps more")
         return
     remedy = "use a stronger key"
     if not reused:
@@ -258,10 +255,8 @@ def _bits(choices: MarkDesign, n_blocks: int, random: np.random.Generator) -> Bi
     bits = messages.message_bits(choices.message, n_blocks)
     copies = n_blocks // messages.frame_length(len(choices.message.encode()))
     if copies < _SAFE_COPIES:
-        warnings.warn(
+        warn(
             f"the message fits only {copies} time{'s' * (copies != 1)}, so a few bit errors will "
-            "lose it: a shorter one is safer",
-            MarkleakWarning,
-            stacklevel=2,
+            "lose it: a shorter one is safer"
         )
     return bits

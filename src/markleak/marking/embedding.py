@@ -1,7 +1,6 @@
 """Adding a mark to a host, and measuring what that did."""
 
 import os
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from math import inf, log10
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike
 from markleak.archive import PathLike, as_bits
 from markleak.arrays import Array, Seed, generator
 from markleak.channels import unit_ratio
-from markleak.errors import InputError, MarkleakWarning, naming
+from markleak.errors import InputError, naming, warn
 from markleak.estimate import Estimate
 from markleak.grid import Grid, Shape, ShapeLike, describe_shape, parse_shape
 from markleak.marking import rules
@@ -172,7 +171,7 @@ def _choose(options: EmbedOptions, source: Source) -> MarkDesign:
         _check_reuse(reused, choices)
         if options.dwr is not None:
             note = "an existing key is added as it is, so the DWR that was given has no effect"
-            warnings.warn(note, MarkleakWarning, stacklevel=5)
+            warn(note)
     return choices
 
 

@@ -11,11 +11,4 @@ from markleak.media.opening import open_source, open_sources
 from markleak.media.source import Source
 from markleak.media.writing import to_array, write_frames
 
-__all__ = [
-    "Frame",
-    "Source",
-    "open_source",
-    "open_sources",
-    "to_array",
-    "write_frames",
-]
+__all__ = ["Frame", "Source", "open_source", "open_sources", "to_array", "write_frames"]

@@ -1,7 +1,6 @@
 """Audio files, read and written through libsndfile in their own sample type."""
 
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -12,13 +11,12 @@ import numpy as np
 import soundfile
 
 from markleak.arrays import Array
-from markleak.errors import InputError, MarkleakWarning
+from markleak.errors import InputError, warn
 from markleak.limits import check_audio_samples, reading
 from markleak.media.frame import Frame
 from markleak.media.integrity import check_audio
-from markleak.media.loss import warn_of_loss
 from markleak.media.ndarrays import check_finite, stacked
-from markleak.media.source import Destination, FileSource, Source
+from markleak.media.source import Destination, FileSource, Source, warn_of_loss
 
 _PCM_BITS = {"PCM_S8": 8, "PCM_U8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
 
@@ -146,7 +144,7 @@ def write_audio(frame: Frame, to: Destination, like: Source) -> None:
     subtype = _subtype(frame, _FORMATS[to.suffix], to, host)
     if like.rate is None:
         note = f"{like.name} has no sample rate, so {to.name} states {_RATE_OF_ARRAYS} Hz"
-        warnings.warn(note, MarkleakWarning, stacklevel=2)
+        warn(note)
     try:
         with _created(frame, subtype, int(like.rate or _RATE_OF_ARRAYS), to, host) as audio:
             for start in range(0, len(frame.planes[0]), _FRAMES_AT_ONCE):

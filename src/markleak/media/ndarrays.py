@@ -1,6 +1,5 @@
 """Arrays, in memory or in .npy files, as frames and back."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from markleak.arrays import Array
-from markleak.errors import InputError, MarkleakWarning
+from markleak.errors import InputError, warn
 from markleak.limits import check_pixels, load_npy, npy_shape
 from markleak.media.frame import Frame, Layout
 from markleak.media.source import FileSource, Medium, Source
@@ -131,10 +130,8 @@ def _medium(shape: tuple[int, ...], name: str) -> Medium:
         return "audio"
     check_pixels(name, shape[0], shape[1])
     if len(shape) == 2 and min(shape) in _AUDIO_CHANNELS and max(shape) >= _FEWEST_AUDIO_SAMPLES:
-        warnings.warn(
+        warn(
             f"{name} has shape {shape}, so it is read as a grey picture: if it is sound, "
-            "give one channel, or a WAV or FLAC file",
-            MarkleakWarning,
-            stacklevel=2,
+            "give one channel, or a WAV or FLAC file"
         )
     return "image"

@@ -3,7 +3,6 @@
 import os
 import re
 import stat
-import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TypeAlias
@@ -11,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from markleak.arrays import Array
-from markleak.errors import InputError, MarkleakWarning
+from markleak.errors import InputError, warn
 from markleak.limits import reading
 from markleak.media.integrity import find_mp3_frames
 from markleak.media.ndarrays import open_array, open_npy
@@ -123,7 +122,7 @@ def _open_folder(folder: Path) -> list[Source]:
         raise InputError(f"the folder {folder} {cause}: give one with images, audio or video")
     if skipped:
         note = f"skipped in {folder}, as hidden or not media that markleak reads: {names}"
-        warnings.warn(note, MarkleakWarning, stacklevel=3)
+        warn(note)
     return sources
 
 

@@ -3,10 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import zip_longest
+from math import log10, sqrt
 from pathlib import Path
 from typing import Literal
 
-from markleak.errors import InputError, OutputError
+import numpy as np
+
+from markleak.arrays import Array
+from markleak.errors import InputError, OutputError, warn
+from markleak.grid import describe_shape
 from markleak.media.frame import Frame
 from markleak.types import Progress, silent
 
@@ -73,3 +79,37 @@ class Destination:
 
     def wrong_suffix(self, medium: str, suffixes: Iterable[str]) -> OutputError:
         return self.refusal(f"to save {medium}, end its name in one of {', '.join(suffixes)}")
+
+
+def paired_frames(source: Source, host: Source | None) -> Iterator[tuple[Frame, Frame | None]]:
+    """Each marked frame with its host's, if there is a host. One of another form is refused."""
+    for number, (frame, bare) in enumerate(
+        zip_longest(source.frames(), host.frames() if host else ())
+    ):
+        if host is not None and _form(frame) != _form(bare):
+            which = "the sound" if source.medium == "audio" else f"frame {number + 1}"
+            raise InputError(
+                f"{host.name} is not the host of {source.name}: {which} is {_form(bare)} in one "
+                f"and {_form(frame)} in the other; give its own host"
+            )
+        yield frame, bare
+
+
+def _form(frame: Frame | None) -> str:
+    if frame is not None and frame.layout == "audio":
+        return f"{len(frame.planes[0]):,} samples in {len(frame.planes)} channel(s)"
+    return f"{describe_shape(frame.planes[0].shape[::-1])} {frame.layout}" if frame else "missing"
+
+
+def warn_of_loss(name: str, codec: str, given: Array, stored: Array, lossless: str) -> None:
+    """Warn with the rms error of `stored` against `given`, and the DWR of a mark as strong."""
+    rows = max(1, 2**20 * len(given) // given.size)
+    mean, power, error = given.mean(dtype=np.float64), 0.0, 0.0
+    for start in range(0, len(given), rows):
+        part = given[start : start + rows].astype(np.float64)
+        power += np.square(part - mean).sum()
+        error += np.square(part - stored[start : start + rows]).sum()
+    loss = f"it changed the samples by {sqrt(error / given.size):.3g} rms"
+    if error and power:
+        loss += f", like noise at a DWR of {10 * log10(power / error):.1f} dB"
+    warn(f"{name} is saved as {codec}, which is lossy: {loss}. Save as {lossless} to lose nothing")

@@ -1,7 +1,6 @@
 """Frames to a lossless video, with the timing, colour tags and audio of the one they came from."""
 
 import errno
-import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
@@ -13,7 +12,7 @@ import av
 from av.container import InputContainer, OutputContainer
 from av.stream import Stream
 
-from markleak.errors import MarkleakWarning
+from markleak.errors import warn
 from markleak.media.frame import TURNS, Frame
 from markleak.media.source import Destination, FileSource
 from markleak.media.video import decoding, demux, formats_for, opened, orientation, to_av_frame
@@ -193,7 +192,7 @@ def _add_video(
     video.codec_context.sample_aspect_ratio = aspect
     if aspect != 1 and to.suffix not in (".mp4", ".mov"):
         note = f"{to.name} does not record that its pixels are {aspect} times as wide as high"
-        warnings.warn(f"{note}: save as .mp4 to keep its shape", MarkleakWarning, stacklevel=2)
+        warn(f"{note}: save as .mp4 to keep its shape")
     return video
 
 

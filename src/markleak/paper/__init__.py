@@ -3,13 +3,7 @@
 Numbers of equations and sections are the paper's.
 """
 
-from markleak.paper.gibbs import (
-    Chain,
-    chain_seeds,
-    combine_chains,
-    run_chains,
-    run_gibbs,
-)
+from markleak.paper.gibbs import Chain, chain_seeds, combine_chains, run_chains, run_gibbs
 from markleak.paper.settings import PaperSettings, Prior
 from markleak.paper.variational import run_vb
 

@@ -1,6 +1,5 @@
 """The Gibbs sampler of section 4.1: one sweep, whole chains, and the estimate that they give."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial, reduce
@@ -11,7 +10,7 @@ from operator import add
 import numpy as np
 
 from markleak.arrays import Array, Floats, Seed, generator
-from markleak.errors import MarkleakWarning
+from markleak.errors import warn
 from markleak.estimate import Estimate
 from markleak.paper import diagnostics
 from markleak.paper.algebra import log_det, relative_change, solve
@@ -212,7 +211,7 @@ def combine_chains(chains: Sequence[Chain]) -> Estimate:
     figures = diagnostics.summarise(np.dstack([key, draws["bit_rate"]]))
     complaint = diagnostics.complaint(figures)
     if complaint:
-        warnings.warn(complaint, MarkleakWarning, stacklevel=2)
+        warn(complaint)
     bit_probability = np.mean([chain.bit_probability for chain in chains], axis=0)
     return replace(
         estimate_without_verdict(

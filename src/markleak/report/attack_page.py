@@ -18,13 +18,7 @@ from markleak.media.strips import plane_shape
 from markleak.modulation import Modulation
 from markleak.outputs import atomic_output, check_output
 from markleak.report import attack_figures as figures
-from markleak.report.page import (
-    FigurePanel,
-    PageFinding,
-    TableCell,
-    panel,
-    render_page,
-)
+from markleak.report.page import FigurePanel, PageFinding, TableCell, panel, render_page
 from markleak.report.text import counted, percent
 from markleak.scoring import Score, score
 from markleak.secret import Secret

@@ -56,11 +56,7 @@ def _sections(audit: Audit, dwr: float) -> Iterator[PageSection]:
                 "variance over the key's.",
                 figures.draw_key_error,
             ),
-            figure(
-                "Who can read the message",
-                "Guessing gives 50%.",
-                figures.draw_bit_errors,
-            ),
+            figure("Who can read the message", "Guessing gives 50%.", figures.draw_bit_errors),
         ],
         audit_text.strength_table(audit),
         f"{spread}Errors are the share of wrong bits. A key leaks if the median correlation of "

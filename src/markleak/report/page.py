@@ -83,11 +83,7 @@ def _templates() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {
-        "counted": text.counted,
-        "listed": text.listed,
-        "percent": text.percent,
-    }
+    environment.filters |= {"counted": text.counted, "listed": text.listed, "percent": text.percent}
     return environment
 
 

@@ -342,6 +342,7 @@ class ImageHostModel(HostModel):
         residuals = [m.weights * m.unexplained(own, symbols)[0] for m, own in self._with(mark)]
         return LookAlikes(
             quantised=any(model.has_blocking_artefacts for model in self.models),
+            narrowband=True,
             imitates_carrier=all(_is_the_host_s(model, own[1:]) for model, own in self._with(mark)),
             symmetric=all(model.is_symmetric(on_codec_grid=aligned) for model in self.models),
             strata=_strata(self.models[0]),

@@ -4,7 +4,6 @@ Each format has a function `read_FORMAT(file, name)`, which yields `Page`s, and 
 `write_FORMAT(pages, file)`, in the module for its library.
 """
 
-import warnings
 from collections.abc import Container, Iterator
 from dataclasses import dataclass, field, replace
 from importlib import import_module
@@ -14,13 +13,12 @@ from typing import Any
 import numpy as np
 
 from markleak.arrays import Array
-from markleak.errors import MarkleakWarning
+from markleak.errors import warn
 from markleak.limits import reading
 from markleak.media.frame import TURNS, Frame, as_stored, upright
 from markleak.media.images.page import Page
-from markleak.media.loss import warn_of_loss
 from markleak.media.ndarrays import stacked
-from markleak.media.source import Destination, FileSource, Source
+from markleak.media.source import Destination, FileSource, Source, warn_of_loss
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -220,4 +218,4 @@ def _with_details(
 
 
 def _warn(to: Destination, change: str) -> None:
-    warnings.warn(f"{to.name} {change}", MarkleakWarning, stacklevel=2)
+    warn(f"{to.name} {change}")

@@ -37,10 +37,8 @@ def fit_through_quantiser(
     mean, lopsided = mark.mean_block(p_one), float(np.clip(p_one[0], 0.1, 0.9))
 
     def fitted(told: AttackOptions, start: Mark, p_one: float = 0.5) -> Fit[JpegHostModel]:
-        told, settled = (
-            replace(told, p_one=p_one),
-            [p.read(start, np.array([p_one])) for p in parts],
-        )
+        told = replace(told, p_one=p_one)
+        settled = [part.read(start, np.array([p_one])) for part in parts]
         return refine_fit(start_fit(settled, told, start), told)
 
     def likelihood(fit: Fit[JpegHostModel]) -> float:
