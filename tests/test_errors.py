@@ -12,7 +12,7 @@ def test_an_error_gets_its_file_s_name_once_and_keeps_its_type(kind):
 
 
 def test_a_warning_points_at_the_caller_s_own_line(camera):
-    secret = markleak.embed(camera[:64, :64], rng=0)[1]
+    secret = markleak.embed(camera[::8, ::8], rng=0)[1]
     with pytest.warns(markleak.MarkleakWarning) as caught:
-        markleak.remove(camera[:64, :64], secret)
+        markleak.remove(camera[::8, ::8], secret)
     assert [each.filename for each in caught] == [__file__]

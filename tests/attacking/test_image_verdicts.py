@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from image_samples import after_jpeg, colour_photograph, eight_bit, landscape, photograph
+from scipy.ndimage import gaussian_filter
 from skimage import data
 
 import markleak
@@ -119,3 +120,10 @@ def test_natural_watermarking_leaks_on_a_photograph_but_not_on_white_noise(camer
 @pytest.mark.parametrize("told", [{}, {"block": 8, "offset": (0, 0), "scheme": "antipodal"}])
 def test_a_start_that_a_texture_suggests_pays_for_its_own_fit(told):
     assert markleak.attack(data.brick(), **told).verdict == "none"
+
+
+@pytest.mark.parametrize("quality", [85, 90, 95])
+def test_a_codec_s_rounding_of_fine_grain_is_no_pattern(quality):
+    grain = gaussian_filter(np.random.default_rng(0).normal(0, 4, (512, 512)), 0.5)
+    sky = after_jpeg(eight_bit(100 + 0.05 * np.arange(512)[:, None] + grain), quality)
+    assert markleak.attack(sky, block=8).verdict == "none"

@@ -40,7 +40,7 @@ def test_every_scheme_is_found(scheme, told):
         np.testing.assert_array_equal(estimate.key_zero, -estimate.key * (scheme == "antipodal"))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(10))
 def test_a_logo_marked_in_the_cosine_domain_is_found(seed):
     rng = np.random.default_rng(seed)
     logo = np.kron(rng.random((8, 6)) < 0.2, np.ones((3, 4))).ravel()

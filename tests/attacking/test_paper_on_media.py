@@ -170,7 +170,7 @@ def test_errors_name_the_file(method, options, cause, tmp_path):
 def test_a_host_must_have_the_video_s_frames(tmp_path):
     clip = write_video(tmp_path / "clip.mkv", [scene(0), scene(1)])
     with pytest.raises(InputError, match=r"clip\.mkv: frame 2 is missing in one"):
-        by_paper(clip, hosts=scene(0))
+        by_paper(clip, hosts=write_video(tmp_path / "host.mkv", [scene(0)]))
 
 
 @pytest.mark.parametrize(

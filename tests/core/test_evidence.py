@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from markleak.core.evidence import Bimodality, DesignEffect, Repetition, SymmetryTest
+from markleak.core.model import LookAlikes
 from markleak.core.starts import from_free_amplitudes, principal_axes, two_means
 from markleak.core.verdict import LogOdds
 
@@ -37,7 +38,7 @@ def test_the_symmetry_test_pays_for_a_carrier_that_was_fitted_to_noise(seed):
 
     def odds(scores):
         carriers = principal_axes(scores / np.linalg.norm(scores, axis=1, keepdims=True))[1][None]
-        return SymmetryTest.of(scores[None], carriers, symmetric=True).log_odds(64, 1)
+        return SymmetryTest.of(scores[None], carriers, LookAlikes(symmetric=True)).log_odds(64, 1)
 
     assert odds(noise) < 0
     assert odds(noise + 0.3 * np.outer(rng.standard_normal(2000), rng.standard_normal(64))) > 50

@@ -36,10 +36,10 @@ _FEWEST_FOR_A_MARGIN = 8
 
 # The symmetry test: in noise, the carrier with the most variance buys half a nat for each unknown.
 # Among a codec's artefacts it can buy twice that.
-_NATS_PER_UNKNOWN, _NATS_AFTER_A_CODEC = 0.6, 1.25
-# Long edges and regular textures tie a pattern's two parts together by up to the first of these
-# correlations, and a codec's block edges by up to the second.
-_SYMMETRIC, _LOPSIDED = 0.05, 0.85
+_NATS_PER_UNKNOWN, _NATS_AFTER_A_CODEC = 0.6, 1.0
+# The correlation of a pattern's two parts that an unmarked host may have: from long edges and
+# regular textures, from a codec's rounding, and from its block edges where they are off the grid.
+_TEXTURED, _QUANTISED, _LOPSIDED = 0.05, 0.15, 0.85
 
 _SKETCH_LENGTH = 4096
 
@@ -161,7 +161,7 @@ class SymmetryTest(_Additive):
     variance: float
 
     @classmethod
-    def of(cls, scores: Floats, carriers: Floats, *, symmetric: bool) -> "SymmetryTest":
+    def of(cls, scores: Floats, carriers: Floats, alike: LookAlikes) -> "SymmetryTest":
         """`scores` is (planes, n, d), and `carriers` is (planes, K, d)."""
         even, odd = (
             (scores @ (carriers + side * carriers[..., ::-1]).astype(scores.dtype).mT).sum(axis=0)
@@ -172,10 +172,9 @@ class SymmetryTest(_Additive):
         products, powers = even * odd / lengths, [np.sum(part**2 / lengths) for part in (even, odd)]
         scale = 2 / (float(np.sum(carriers**2)) or 1)
         agreement, most = scale * float(products.sum()), scale * float(np.sqrt(np.prod(powers)))
-        believed = symmetric or agreement > _LOPSIDED * most
-        return cls(
-            believed * (agreement - _SYMMETRIC * most), scale**2 * float(np.sum(products**2))
-        )
+        believed = alike.symmetric or agreement > _LOPSIDED * most
+        excess = agreement - most * (_QUANTISED if alike.quantised else _TEXTURED)
+        return cls(believed * excess, scale**2 * float(np.sum(products**2)))
 
     def log_odds(self, unknowns: int, design_effect: float, *, quantised: bool = False) -> float:
         nats = max(0.0, self.agreement) ** 2 / (2 * (self.variance or 1) * design_effect)
@@ -340,7 +339,7 @@ def _tests(
     if alike.narrowband:
         broad, broad_mean = _broadband(broad, host.block), _broadband(broad_mean, host.block)
     if alike.symmetric is not None:
-        symmetry = SymmetryTest.of(scores, broad, symmetric=alike.symmetric)
+        symmetry = SymmetryTest.of(scores, broad, alike)
 
     def along(carriers: Floats, symbols: Floats, p_one: Floats, unknowns: float) -> Bimodality:
         common = mean - (2 * p_one - 1) @ carriers

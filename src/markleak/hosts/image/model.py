@@ -340,11 +340,18 @@ class ImageHostModel(HostModel):
     def look_alikes(self, mark: Mark, symbols: Floats) -> LookAlikes:
         aligned = not np.mod([*self.origin, *self.block], CODEC_PERIOD).any()
         residuals = [m.weights * m.unexplained(own, symbols)[0] for m, own in self._with(mark)]
+        symmetric = all(model.is_symmetric(on_codec_grid=aligned) for model in self.models)
+        # A codec's rounding varies freely in smooth areas, even where it leaves no other trace.
+        least = max(_FAINTEST, 0.45 * self.models[0].plane.floor ** 0.5)
+        faint = all(_is_the_host_s(model, own[1:], least) for model, own in self._with(mark))
         return LookAlikes(
             quantised=any(model.has_blocking_artefacts for model in self.models),
             narrowband=True,
-            imitates_carrier=all(_is_the_host_s(model, own[1:]) for model, own in self._with(mark)),
-            symmetric=all(model.is_symmetric(on_codec_grid=aligned) for model in self.models),
+            imitates_carrier=all(
+                _is_the_host_s(model, own[1:], _FAINTEST * model.has_blocking_artefacts)
+                for model, own in self._with(mark)
+            ),
+            symmetric=None if faint else symmetric,
             strata=_strata(self.models[0]),
             residuals=np.hstack(residuals),
             place=(*self.origin, self.counts[1]),
@@ -392,11 +399,10 @@ class ImageHostModel(HostModel):
         return np.asarray(1 - hidden / np.maximum(squares.sum(axis=(0, 2)), 1e-30))
 
 
-def _is_the_host_s(model: PlaneModel, carriers: Floats) -> bool:
+def _is_the_host_s(model: PlaneModel, carriers: Floats, least: float) -> bool:
     """A chessboard has two states too, and so has a codec's rounding in a smooth area."""
     if model.plane.host_removed or model.plane.floor < 1 / 16:
         return False
-    least = _FAINTEST * model.has_blocking_artefacts
     return not least <= np.sqrt(np.mean(carriers**2)) <= _LOUDEST
 
 

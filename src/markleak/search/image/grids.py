@@ -172,7 +172,7 @@ class GridSearch:
 
     def _unless_beaten_at_home(self, moved: GridFit) -> GridFit:
         """Long runs of equal bits, as in a logo, fit a wrong offset nearly as well."""
-        if not any(moved.grid.offset):
+        if not (any(moved.grid.offset) and moved.odds.shows_carrier):
             return moved
         home = self._fit(Grid.at_origin(moved.grid.block), self.options)
         return home if home and home.odds.shows_carrier and home.rank > moved.rank else moved
