@@ -35,4 +35,7 @@ def flatness_log_odds(plane: Plane, grid: Grid, patterns: Floats) -> Floats:
         pairs += int(telling.sum())
     wrong, right = np.sort(equal, axis=0).sum(axis=1)
     is_drawing = right > max(_LEAST_SHARE * pairs, _LEAST_RATIO * wrong)
-    return np.asarray(is_drawing * np.log(_LEAST_RATIO) * (equal[1] - equal[0])[:, None])
+    # In a textured block some pairs are equal by chance, so a lead must be three deviations.
+    lead = equal[1] - equal[0]
+    clear = is_drawing & (lead**2 >= 9 * equal.sum(axis=0))
+    return np.asarray(clear * lead * np.log(_LEAST_RATIO))[:, None]
