@@ -96,6 +96,19 @@ def test_a_white_page_is_read_from_the_half_of_the_key_that_fits(scheme):
     assert not read(np.full_like(marked, 255), secret).mark_found
 
 
+@pytest.mark.filterwarnings("ignore::markleak.MarkleakWarning")
+@pytest.mark.parametrize("scheme", ["on-off", "antipodal", "constant"])
+@pytest.mark.parametrize(("block", "rows"), [((1, 16), 3), ((16, 1), 64), ((2, 2), 64)])
+def test_small_blocks_are_read_up_to_the_border(camera, block, rows, scheme):
+    host = camera[:rows, :256] + np.random.default_rng(0).normal(0, 1, (rows, 256))
+    key = 6 * np.random.default_rng(1).standard_normal(block)
+    marked, secret = embed(host, key=key - key.mean(), scheme=scheme, rng=0)
+    found = read(marked, secret)
+    wrong = (found.bits != secret.bits).reshape(secret.counts[1:])
+    assert max(wrong[0].mean(), wrong[:, [0, -1]].mean()) < 0.1
+    assert (found.mark_found, read(host, secret).mark_found) == (True, False)
+
+
 def test_saturated_blocks_are_read_and_restored(camera):
     host = np.minimum(camera[::2, ::2] * 1.6, 255).astype(np.uint8)
     assert np.mean(host == 255) > 0.3

@@ -72,3 +72,14 @@ def test_bits_that_do_not_line_up_are_not_reported_as_errors(host):
 def test_a_stereo_array_is_not_taken_for_a_picture_in_silence():
     with pytest.warns(MarkleakWarning, match="if it is sound"), pytest.raises(InputError):
         embed(np.c_[recording(), recording()])
+
+
+@pytest.mark.parametrize("scheme", ["on-off", "antipodal", "constant"])
+@pytest.mark.parametrize("size", [1e-4, 300, 1e5])
+@pytest.mark.parametrize("medium", ["image", "audio"])
+def test_a_key_of_any_size_is_fitted_to_its_mark(host, medium, size, scheme):
+    host, block = (host / 255, 8) if medium == "image" else (recording() / 2**15, 512)
+    marked, secret = embed(host, dwr=22, block=block, scheme=scheme, rng=0)
+    with pytest.warns(MarkleakWarning, match="scaled by"):
+        restored = remove(marked, Secret.from_arrays(size * secret.key, secret.bits))
+    assert np.sum((restored - host) ** 2) < 0.01 * np.sum((marked - host) ** 2)

@@ -17,12 +17,13 @@ from markleak.core.model import HostModel, Mark
 from markleak.grid import Grid
 from markleak.hosts.audio.model import StationaryHostModel
 from markleak.hosts.image.model import ImageHostModel
-from markleak.hosts.image.tile import Tile
+from markleak.hosts.image.prediction import REACH
+from markleak.hosts.image.tile import Plane, Tile, smooth
 from markleak.hosts.jpeg import JPEG_GRID, JpegHostModel
 from markleak.hosts.student_t import StudentTHostModel
 from markleak.marking import rules
 from markleak.marking.keys import block_keys
-from markleak.media.strips import Strip, flat
+from markleak.media.strips import Strip, flat, plane_shape
 from markleak.secret import Secret
 
 _EVEN = np.array([0.5])
@@ -30,6 +31,7 @@ _EVEN = np.array([0.5])
 _BLOCKS_PER_SAMPLE = 16
 _FEWEST_TO_SHOW_ATTENUATION = 64
 _MOST_CLIPPED = 0.05
+_SHORT_PERIOD = 4
 # The white noise, as a multiple of the key's power, under which an attenuated mark is read.
 _CODEC_NOISE = 4.0
 
@@ -70,8 +72,10 @@ class Correlation:
 
 
 def correlate(strip: Strip, secret: Secret) -> Correlation:
-    """Each block's matched filter, under a host model that assumes nothing of the mark."""
-    return KeyedBlocks(strip, secret, alone=False).correlation
+    """Each block's matched filter, for a mark whose size may be far from the key's."""
+    blocks = KeyedBlocks(strip, secret, alone=False)
+    found, unmarked = blocks.matched(*blocks.first)
+    return Correlation(found.position - unmarked, found.precision, blocks.correlation.evidence)
 
 
 class KeyedBlocks:
@@ -81,6 +85,11 @@ class KeyedBlocks:
         self._strip, self._given = strip, secret
         self._alone = alone and (secret.channel in PRIMARIES or strip.frame.layout == "audio")
         self._secret, self._blocks = rules.without_rejection(secret, strip.blocks)
+        # Nothing predicts an image's outermost samples, so small blocks get a border of blocks.
+        small = strip.frame.layout != "audio" and min(strip.block) <= REACH + 1
+        self._border = [small * -(-REACH // side) for side in strip.block]
+        counts = Grid.at_origin(strip.block).counts(plane_shape(strip.frame, strip.channel))
+        self._real = np.pad(np.ones(counts, bool), [(n, n) for n in self._border]).ravel()
 
     @cached_property
     def correlation(self) -> Correlation:
@@ -89,7 +98,11 @@ class KeyedBlocks:
             z = rules.projections(self._secret, self._blocks)
             typical = float(np.median(np.abs(z))) or 1.0
             return Correlation(0.5 + z / (2 * typical), np.full(len(z), 8.0))
-        found, unmarked = _matched(*self._first)
+        found, unmarked = self.matched(*self.first)
+        if self._secret.scheme == "constant" and min(self._strip.block) <= _SHORT_PERIOD:
+            # A predictor can learn a short pattern that is in every block, and then hides it.
+            again = self.correlation_given(np.ones(self._strip.count))
+            found = max(found, again, key=lambda each: each.precision.sum())
         if self._given.defence == "improved":
             # Undoing a rejection splits an unmarked host too.
             return found
@@ -108,15 +121,37 @@ class KeyedBlocks:
 
         One that is fitted with the mark in place predicts some of it, and understates its size.
         """
-        host, mark = self._first
-        symbols = np.pad(2 * bits - 1, (0, host.n_blocks - len(bits))).astype(np.float32)
-        return _matched(host.refit(mark, symbols[:, None]), mark)[0]
+        host, mark = self.first
+        symbols = self._real.astype(np.float32) - 1
+        symbols[np.flatnonzero(self._real)[: len(bits)]] = 2 * bits - 1
+        return self.matched(host.refit(mark, symbols[:, None]), mark, symbols[:, None])[0]
+
+    def matched(
+        self, host: HostModel, mark: Mark, symbols: Floats | None = None
+    ) -> tuple[Correlation, Floats]:
+        """The blocks' positions given their neighbours' symbols, and those with no mark at all."""
+        real = self._real[:, None].astype(np.float32)
+        symbols = real - 1 if symbols is None else symbols
+        evidence = alone = host.bit_evidence(mark, 0 * real)
+        if mark.common.any():
+            alone = host.bit_evidence(Mark(mark.patterns * [[0], [1]]), 0 * real)
+        energy, field = evidence.energy[:, 0], evidence.cavity(symbols)
+        if self._secret.scheme == "constant":
+            # Every block has the key or none has, so its neighbours' part belongs to its own.
+            energy = energy + alone.linear - alone.cavity(real)
+            field = alone.linear - energy
+        energy = energy[self._real, 0].astype(np.float64)
+        position, unmarked = (
+            0.5 + np.divide(each[self._real, 0], 2 * energy, 0 * energy, where=energy > 1e-12)
+            for each in (field, field - alone.linear)
+        )
+        return Correlation(position, 4 * energy.clip(min=0)), unmarked
 
     def probability(self, *, seek_attenuated: bool = False) -> Floats:
         """That each bit is 1, with the host model fitted to the blocks less their mark."""
         if self._secret.defence == "natural":
             return self.correlation.probability
-        host, mark = self._first
+        host, mark = self.first
         if seek_attenuated and (quantised := self._quantised()) is not None:
             host = quantised
         elif (independent := self._independent()) is not None:
@@ -124,13 +159,15 @@ class KeyedBlocks:
         elif seek_attenuated and (attenuated := self._attenuated()) is not None:
             return attenuated
         symbols = BlockPosterior.given(host, None).read(mark, _EVEN).reported(mark).ravel()
+        symbols = symbols[self._real] if len(symbols) > self._strip.count else symbols
         if not self._secret.key_zero.any() and self._secret.gain == "none":
             # Nothing at all was added to a block of digital silence.
-            symbols[~flat(self._blocks).any(axis=1) & (symbols == 0)] = -1
+            symbols[(np.ptp(flat(self._blocks), axis=1) == 0) & (symbols == 0)] = -1
         return (1 + symbols.astype(np.float64)) / 2
 
     @cached_property
-    def _first(self) -> tuple[HostModel, Mark]:
+    def first(self) -> tuple[HostModel, Mark]:
+        """The host model that assumes nothing of the mark, and the mark in its units."""
         return self._model(0.0)
 
     def _model(self, noise: float) -> tuple[HostModel, Mark]:
@@ -152,6 +189,10 @@ class KeyedBlocks:
         if gains is not None:
             each = grid.join(gains.astype(np.float32), tile.shape).reshape(*tile.shape, -1)
             planes = [replace(plane, gain=each[..., k]) for k, plane in enumerate(planes)]
+        if any(self._border):
+            widths = [(n * side,) * 2 for n, side in zip(self._border, grid.block, strict=True)]
+            zeros = (keys[1] / unit).reshape(-1, *grid.block)
+            planes = [_bordered(p, widths, zero) for p, zero in zip(planes, zeros, strict=True)]
         return ImageHostModel.rough(Tile(tuple(planes)), grid.block), Mark.of_keys(*keys / unit)
 
     def _audio_model(self, sample_gains: Floats | None, noise: float) -> HostModel:
@@ -217,7 +258,7 @@ class KeyedBlocks:
             whole &= clipped is None or grid.rows(np.abs(clipped)).mean(axis=1) < _MOST_CLIPPED
         if whole.sum() < _FEWEST_TO_SHOW_ATTENUATION:
             return None
-        gentle = _matched(*self._model(_CODEC_NOISE))[0]
+        gentle = self.matched(*self._model(_CODEC_NOISE))[0]
         # A whole mark gives both filters the same mean, and t(t − 1) the mean of the squared error.
         weight, position = np.minimum(found.precision[whole], 100), found.position[whole]
         on_off = self._secret.scheme == "on-off"
@@ -229,21 +270,16 @@ class KeyedBlocks:
         return 0.5 + 0.5 * np.tanh(lean / (2 * float(lean.std()) or 1))
 
 
-def _matched(host: HostModel, mark: Mark) -> tuple[Correlation, Floats]:
-    """The blocks' positions, and those that they would have with no mark."""
-    unsure = np.zeros((host.n_blocks, 1), np.float32)
-    evidence = host.bit_evidence(mark, unsure)
-    alone = (
-        host.bit_evidence(Mark(mark.patterns * [[0], [1]]), unsure)
-        if mark.common.any()
-        else evidence
-    )
-    energy = evidence.energy[:, 0, 0].astype(np.float64)
-    position, unmarked = (
-        0.5 + np.divide(matched[:, 0], 2 * energy, np.zeros(len(energy)), where=energy > 1e-12)
-        for matched in (evidence.linear, evidence.linear - alone.linear)
-    )
-    return Correlation(position, 4 * energy.clip(min=0)), unmarked
+def _bordered(plane: Plane, widths: list[tuple[int, int]], pattern: Floats) -> Plane:
+    """The plane within a smooth continuation of itself, in which each block has `pattern` added."""
+    inside = tuple(slice(before, -after) for before, after in widths)
+    samples = np.pad(smooth(plane.samples), widths, mode="edge")
+    if plane.gain is None:
+        samples += np.tile(pattern, np.floor_divide(samples.shape, pattern.shape))
+    samples[inside] = plane.samples
+    clipped, gain = (None if x is None else np.pad(x, widths) for x in (plane.clipped, plane.gain))
+    visible = None if plane.visible is None else np.pad(plane.visible, widths, mode="edge")
+    return replace(plane, samples=samples, clipped=clipped, gain=gain, visible=visible)
 
 
 def _below(values: Floats) -> bool:
