@@ -29,7 +29,7 @@ from markleak.attacking.recordings import (
 from markleak.channels import channel_names
 from markleak.core.bits import BitCounts
 from markleak.core.evidence import Statistics
-from markleak.core.fit import BlockPosterior, Fit, refine_fit, start_fit
+from markleak.core.fit import MOST_ROUNDS, BlockPosterior, Fit, refine_fit, start_fit
 from markleak.core.keys import WIDEST_FOR_LATTICE, KeyEstimate
 from markleak.core.model import AttackOptions, HostModel
 from markleak.core.posterior import MarkPosterior
@@ -143,27 +143,29 @@ class AudioDomain(Domain):
         with one_thread():
             excerpts = read_sample(self._distinct)
             best, options = self.plan.best(excerpts), self.plan.options
-            fit, null = best.candidate.fit, best.candidate.host
-            grid, channel = best.grid, best.channel
+            fit, gain, odds = best.candidate.fit, best.candidate.host.gain, best.odds
+            fitted, grid, channel = best.grid, best.grid, best.channel
             if best.verdict != "none":
-                options = replace(options, scheme=fit.choice.scheme, gain=null.gain)
-                options = replace(options, key_sd=_hinted_sd(fit, null, options.dwr))
-                fit = refine_fit(start_fit(fit.parts, options, fit.mark), options)
+                key_sd = _hinted_sd(fit, best.candidate.host, options.dwr)
+                options = replace(options, scheme=fit.choice.scheme, gain=gain, key_sd=key_sd)
+                # A host model holds several copies of the sound, so none may outlive its round.
+                del best
+                fit = start_fit(fit.parts, options, fit.mark)
+                for rounds in range(2, 1 + (options.max_iter or MOST_ROUNDS)):
+                    fit = refine_fit(fit, options, rounds)
             elif options.bits is None:
-                shortest = min(
-                    _USUAL_BLOCK, self.plan.longest, *(each.length for each in self.info)
-                )
+                shortest = min(_USUAL_BLOCK, self.plan.longest, *(i.length for i in self.info))
                 grid = Grid(options.block or (shortest,), options.offset or (0,))
                 channel = self.plan.channels[0]
-        whole = null.gain == "none" and all(excerpt.step == 1 for excerpt in excerpts)
+        whole = gain == "none" and all(excerpt.step == 1 for excerpt in excerpts)
         return SearchResult(
             grid=grid,
             units=SampleUnits(self.info[0].full_scale, step=float(whole)),
             options=replace(options, channel=channel),
             mark=fit.mark,
             statistics=_statistics(fit),
-            odds=best.odds,
-            bits=self._segments(excerpts, best.grid, fit),
+            odds=odds,
+            bits=self._segments(excerpts, fitted, fit),
             trace=fit.trace,
             converged=fit.converged,
         )

@@ -65,7 +65,9 @@ class BlockPosterior(Generic[Model]):
         """Fit the host model and the bits with the mark held still. This is decoding."""
         blocks = self.with_bits(mark, p_one)
         for _ in range(self.host.reading_rounds):
-            blocks = blocks.with_host(mark).with_bits(mark, p_one, impute=False)
+            before, blocks = blocks, blocks.with_host(mark).with_bits(mark, p_one, impute=False)
+            if self.host.refits_at_once and np.abs(blocks.symbols - before.symbols).mean() < 0.002:
+                break
         return blocks
 
     def reported(self, mark: Mark) -> Floats:

@@ -231,6 +231,11 @@ class HostModel(ABC):
         return prod(self.counts)
 
     @property
+    def refits_at_once(self) -> bool:
+        """Whether a second refit with the same mark and bits would change nothing."""
+        return False
+
+    @property
     def calibration(self) -> Calibration:
         return Calibration()
 

@@ -170,6 +170,10 @@ class AudioHostModel(_AudioBlocks):
         plain = super().laid_out(mark, symbols)
         return plain if self.sample_gains is None else plain * self.sample_gains.ravel()
 
+    @property
+    def refits_at_once(self) -> bool:
+        return self.gain == "none"
+
     @cached_property
     def lags(self) -> Floats:
         """The mean of each diagonal of Q in each block, as (n, order + 1)."""
@@ -205,8 +209,7 @@ class AudioHostModel(_AudioBlocks):
         if mark.common.any():
             residuals = residuals - self.whitening.apply(self.laid_out(mark, 0 * symbols))
         residuals = self.in_blocks(residuals)
-        own, spill = np.stack([self._response(each) for each in mark.carriers[0]], axis=2)
-        spill = spill[:, :, :order]
+        own, spill = self._responses(mark.carriers[0])
         linear = np.vecdot(own, residuals[:, None])
         linear[:-1] += np.vecdot(spill[:-1], residuals[1:, None, :order])
         # A block's own noise is in the patterns, which lends it support that is not real.
@@ -253,18 +256,18 @@ class AudioHostModel(_AudioBlocks):
                 symbols[self.in_blocks(self.track.silent) @ key**2 > key @ key / 4] = -1
         return symbols
 
-    def _response(self, carrier: Floats) -> Floats:
-        """W times each block's carrier: within its block, and in the next one, as (2, n, d)."""
-        response = np.zeros((2, len(self.gains), len(carrier)))
-        for parity in (0, 1):
-            alternate = np.zeros(response.shape[1:])
-            alternate[parity::2] = np.outer(self.gains[parity::2], carrier)
+    def _responses(self, carriers: Floats) -> tuple[Floats, Floats]:
+        """W times each block's carriers: in its block as (n, K, d), and in the next one's start."""
+        n, order = len(self.gains), self.whitening.order
+        own, spill = np.zeros((n, *carriers.shape)), np.zeros((n, len(carriers), order))
+        for k, parity in np.ndindex(len(carriers), 2):
+            alternate = np.outer(self.gains * (np.arange(n) % 2 == parity), carriers[k])
             if self.sample_gains is not None:
                 alternate *= self.sample_gains
             whitened = self.in_blocks(self.whitening.apply(alternate.ravel()))
-            response[0, parity::2] = whitened[parity::2]
-            response[1, parity:-1:2] = whitened[parity + 1 :: 2]
-        return response
+            own[parity::2, k] = whitened[parity::2]
+            spill[parity:-1:2, k] = whitened[parity + 1 :: 2, :order]
+        return own, spill
 
 
 def _states(mark: Mark) -> Floats:
