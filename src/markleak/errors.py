@@ -16,7 +16,7 @@ class MarkleakError(Exception):
 class InputError(MarkleakError, ValueError):
     """A file, array or argument that cannot be used."""
 
-    names_its_file = False
+    _names_its_file = False
 
 
 class KeyRoundsAway(InputError):
@@ -37,11 +37,21 @@ def naming(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if error.names_its_file:
+        if error._names_its_file:
             raise
         named = type(error)(f"{name}: {error}")
-        named.names_its_file = True
+        named._names_its_file = True
         raise named from None
+
+
+@contextmanager
+def already_named() -> Iterator[None]:
+    """Keep `naming` off errors from code that names its file itself."""
+    try:
+        yield
+    except InputError as error:
+        error._names_its_file = True
+        raise
 
 
 def warn(message: str) -> None:

@@ -24,6 +24,8 @@ MOST_ROUNDS = 12
 SMALL_STEP = 0.35
 # After a relative change under this, a host model is refitted only in part.
 _NEAR = 0.05
+# Soft symbols that move less than this on average count as the same.
+_STILL = 0.002
 
 Model = TypeVar("Model", bound=HostModel, covariant=True)
 
@@ -66,7 +68,7 @@ class BlockPosterior(Generic[Model]):
         blocks = self.with_bits(mark, p_one)
         for _ in range(self.host.reading_rounds):
             before, blocks = blocks, blocks.with_host(mark).with_bits(mark, p_one, impute=False)
-            if self.host.refits_at_once and np.abs(blocks.symbols - before.symbols).mean() < 0.002:
+            if self.host.refits_at_once and np.abs(blocks.symbols - before.symbols).mean() < _STILL:
                 break
         return blocks
 

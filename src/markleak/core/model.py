@@ -98,6 +98,10 @@ class Mark:
         return regressors(symbols) @ self.patterns.astype(symbols.dtype, copy=False)
 
 
+STATES = np.array([[1.0, -1.0], [1.0, 1.0]])
+"""The `regressors` of bit 0 and of bit 1, for a single carrier."""
+
+
 def regressors(symbols: Floats) -> Floats:
     """How much of each pattern each block holds, as (n, P): a one, and then its symbols."""
     return np.hstack([np.ones((len(symbols), 1), symbols.dtype), symbols])

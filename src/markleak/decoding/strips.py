@@ -31,7 +31,8 @@ _EVEN = np.array([0.5])
 _BLOCKS_PER_SAMPLE = 16
 _FEWEST_TO_SHOW_ATTENUATION = 64
 _MOST_CLIPPED = 0.05
-_SHORT_PERIOD = 4
+# A block with a side up to this lies within the predictor's reach.
+_SHORT_SIDE = REACH + 1
 # The white noise, as a multiple of the key's power, under which an attenuated mark is read.
 _CODEC_NOISE = 4.0
 
@@ -74,7 +75,7 @@ class Correlation:
 def correlate(strip: Strip, secret: Secret) -> Correlation:
     """Each block's matched filter, for a mark whose size may be far from the key's."""
     blocks = KeyedBlocks(strip, secret, alone=False)
-    found, unmarked = blocks.matched(*blocks.first)
+    found, unmarked = blocks.first_match
     return Correlation(found.position - unmarked, found.precision, blocks.correlation.evidence)
 
 
@@ -86,7 +87,7 @@ class KeyedBlocks:
         self._alone = alone and (secret.channel in PRIMARIES or strip.frame.layout == "audio")
         self._secret, self._blocks = rules.without_rejection(secret, strip.blocks)
         # Nothing predicts an image's outermost samples, so small blocks get a border of blocks.
-        small = strip.frame.layout != "audio" and min(strip.block) <= REACH + 1
+        small = strip.frame.layout != "audio" and min(strip.block) <= _SHORT_SIDE
         self._border = [small * -(-REACH // side) for side in strip.block]
         counts = Grid.at_origin(strip.block).counts(plane_shape(strip.frame, strip.channel))
         self._real = np.pad(np.ones(counts, bool), [(n, n) for n in self._border]).ravel()
@@ -98,8 +99,8 @@ class KeyedBlocks:
             z = rules.projections(self._secret, self._blocks)
             typical = float(np.median(np.abs(z))) or 1.0
             return Correlation(0.5 + z / (2 * typical), np.full(len(z), 8.0))
-        found, unmarked = self.matched(*self.first)
-        if self._secret.scheme == "constant" and min(self._strip.block) <= _SHORT_PERIOD:
+        found, unmarked = self.first_match
+        if self._secret.scheme == "constant" and min(self._strip.block) <= _SHORT_SIDE:
             # A predictor can learn a short pattern that is in every block, and then hides it.
             again = self.correlation_given(np.ones(self._strip.count))
             found = max(found, again, key=lambda each: each.precision.sum())
@@ -121,12 +122,12 @@ class KeyedBlocks:
 
         One that is fitted with the mark in place predicts some of it, and understates its size.
         """
-        host, mark = self.first
+        host, mark = self._first
         symbols = self._real.astype(np.float32) - 1
         symbols[np.flatnonzero(self._real)[: len(bits)]] = 2 * bits - 1
-        return self.matched(host.refit(mark, symbols[:, None]), mark, symbols[:, None])[0]
+        return self._matched(host.refit(mark, symbols[:, None]), mark, symbols[:, None])[0]
 
-    def matched(
+    def _matched(
         self, host: HostModel, mark: Mark, symbols: Floats | None = None
     ) -> tuple[Correlation, Floats]:
         """The blocks' positions given their neighbours' symbols, and those with no mark at all."""
@@ -151,7 +152,7 @@ class KeyedBlocks:
         """That each bit is 1, with the host model fitted to the blocks less their mark."""
         if self._secret.defence == "natural":
             return self.correlation.probability
-        host, mark = self.first
+        host, mark = self._first
         if seek_attenuated and (quantised := self._quantised()) is not None:
             host = quantised
         elif (independent := self._independent()) is not None:
@@ -166,7 +167,12 @@ class KeyedBlocks:
         return (1 + symbols.astype(np.float64)) / 2
 
     @cached_property
-    def first(self) -> tuple[HostModel, Mark]:
+    def first_match(self) -> tuple[Correlation, Floats]:
+        """The blocks' positions under the first host model, and those with no mark at all."""
+        return self._matched(*self._first)
+
+    @cached_property
+    def _first(self) -> tuple[HostModel, Mark]:
         """The host model that assumes nothing of the mark, and the mark in its units."""
         return self._model(0.0)
 
@@ -258,7 +264,7 @@ class KeyedBlocks:
             whole &= clipped is None or grid.rows(np.abs(clipped)).mean(axis=1) < _MOST_CLIPPED
         if whole.sum() < _FEWEST_TO_SHOW_ATTENUATION:
             return None
-        gentle = self.matched(*self._model(_CODEC_NOISE))[0]
+        gentle = self._matched(*self._model(_CODEC_NOISE))[0]
         # A whole mark gives both filters the same mean, and t(t − 1) the mean of the squared error.
         weight, position = np.minimum(found.precision[whole], 100), found.position[whole]
         on_off = self._secret.scheme == "on-off"

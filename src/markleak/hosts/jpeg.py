@@ -19,7 +19,7 @@ from markleak.arrays import Array, Floats
 from markleak.core.bits import BitEvidence
 from markleak.core.equations import NormalEquations
 from markleak.core.matrices import DenseForm
-from markleak.core.model import Calibration, HostModel, Mark
+from markleak.core.model import STATES, Calibration, HostModel, Mark
 from markleak.grid import Grid, Shape
 from markleak.hosts.image.tile import Plane
 
@@ -35,7 +35,6 @@ _LEAST_SCALE = 0.3
 _LEAST_LOG_CHANCE = -14.0
 _MOST_CLIPPED = 0.1
 _STEP = 0.7
-_STATES = np.array([[1.0, -1.0], [1.0, 1.0]])
 
 _LARGEST = 255
 _VALUES = np.arange(2 * _LARGEST + 1)
@@ -70,7 +69,7 @@ class _StateLikelihood:
 
     def beliefs(self, symbols: Floats) -> Floats:
         """The probability of each class and bit, as (n, classes, 2)."""
-        return np.asarray(self.classes * (1 + symbols[:, :, None] * _STATES[:, 1]) / 2)
+        return np.asarray(self.classes * (1 + symbols[:, :, None] * STATES[:, 1]) / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,9 +165,7 @@ class JpegHostModel(HostModel):
         found, n = self._likelihood(mark), len(symbols)
         weights = self.seen.data[::63, None, None, None] * found.beliefs(symbols)[..., None]
         slopes = found.by_mean.reshape(len(self.low), -1).astype(np.float32)[self.seen.indices]
-        scores = slopes.reshape(n, 63, -1) @ (weights * _STATES).astype(np.float32).reshape(
-            n, -1, 2
-        )
+        scores = slopes.reshape(n, 63, -1) @ (weights * STATES).astype(np.float32).reshape(n, -1, 2)
         scores = scores.mT.reshape(n, -1).astype(np.float64)
         information = (scores.T @ scores).reshape(2, 63, 2, 63).swapaxes(1, 2)
         curvature = AC_BASIS.T @ information @ AC_BASIS / (1 if final else _STEP)
@@ -186,7 +183,7 @@ class JpegHostModel(HostModel):
         # The bits and then the equations ask about the same mark.
         if self._latest and self._latest[0][0] is mark:
             return self._latest[0][1]
-        means = (_STATES @ mark.patterns[0] @ AC_BASIS.T).T[self.coefficient, None]
+        means = (STATES @ mark.patterns[0] @ AC_BASIS.T).T[self.coefficient, None]
         log_chance, by_mean, by_scale = _logistic_interval(
             self.low[:, None, None] - means,
             self.high[:, None, None] - means,

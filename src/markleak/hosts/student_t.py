@@ -16,7 +16,7 @@ from markleak.arrays import Floats
 from markleak.core.bits import BitEvidence
 from markleak.core.equations import NormalEquations
 from markleak.core.matrices import DenseForm
-from markleak.core.model import Calibration, HostModel, Mark
+from markleak.core.model import STATES, Calibration, HostModel, Mark
 from markleak.grid import Shape
 
 HostMean = Literal["zero", "level", "free"]
@@ -30,7 +30,6 @@ _QUIETEST = 1e-10
 _FALSE_ALARM = 0.02
 # The blocks of a real host have a faint mean pattern of their own.
 _CALIBRATION = Calibration(scheme_misfit=0.02)
-_STATES = np.array([[1.0, -1.0], [1.0, 1.0]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,11 +108,11 @@ class StudentTHostModel(HostModel):
     def normal_equations(self, mark: Mark, symbols: Floats, *, final: bool) -> NormalEquations:
         weights, d = _probabilities(symbols) * self._precisions(mark), len(self.mean)
         counts, centres = weights.sum(axis=0), self._centres(mark) @ self.whitener
-        slope = _STATES.T @ (weights.T @ self.whitened - counts[:, None] * centres)
+        slope = STATES.T @ (weights.T @ self.whitened - counts[:, None] * centres)
         by_state = np.kron(np.diag(counts), np.eye(d))
         if final:
             by_state = self._observed_information(centres, symbols[:, 0], weights, mark)
-        to_states = np.kron(_STATES, np.eye(d))
+        to_states = np.kron(STATES, np.eye(d))
         matrix, flat = to_states.T @ by_state @ to_states, slope.ravel()
         # The host's mean has a flat prior, and takes up whatever it can of the common pattern.
         if (free := np.vstack([self._mean_axes(), 0 * self._mean_axes()])).size:
@@ -165,7 +164,7 @@ class StudentTHostModel(HostModel):
 
     def _centres(self, mark: Mark) -> Floats:
         """Where the two states lie among the centred blocks, with the host's mean fitted."""
-        centres: Floats = _STATES @ mark.patterns[0] - self.mean
+        centres: Floats = STATES @ mark.patterns[0] - self.mean
         if self.host_mean == "zero":
             return centres
         left = self._weighted_means[0] - self._weighted_means[1] @ centres
@@ -218,7 +217,7 @@ class StudentTHostModel(HostModel):
 
 def _probabilities(symbols: Floats) -> Floats:
     """Of the states 0 and 1, as (n, 2). Stored by column, sums over the two are quick."""
-    return np.asarray((1 + _STATES[:, 1:] * symbols[:, 0]) / 2).T
+    return np.asarray((1 + STATES[:, 1:] * symbols[:, 0]) / 2).T
 
 
 def _whitened(

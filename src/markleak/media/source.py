@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from markleak.arrays import Array
-from markleak.errors import InputError, OutputError, warn
+from markleak.errors import InputError, OutputError, already_named, warn
 from markleak.grid import describe_shape
 from markleak.media.frame import Frame
 from markleak.types import Progress, silent
@@ -50,13 +50,10 @@ class Source(ABC):
 
     def counted(self, stage: str = "", progress: Progress = silent) -> Iterator[Frame]:
         """`frames`, with progress. Its errors have the file's name, so `naming` adds none."""
-        try:
+        with already_named():
             for done, frame in enumerate(self.frames()):
                 progress(stage, done, None)
                 yield frame
-        except InputError as error:
-            error.names_its_file = True
-            raise
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

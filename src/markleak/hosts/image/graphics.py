@@ -7,6 +7,7 @@ That takes the exact key, so it helps the key holder and not an attacker.
 import numpy as np
 
 from markleak.arrays import Floats
+from markleak.core.model import STATES
 from markleak.grid import Grid
 from markleak.hosts.image.tile import Plane
 
@@ -25,7 +26,7 @@ def flatness_log_odds(plane: Plane, grid: Grid, patterns: Floats) -> Floats:
         plane.samples if plane.clipped is None else np.where(plane.clipped, np.nan, plane.samples)
     )
     gain = 1 if plane.gain is None else grid.rows(plane.gain)
-    added = (patterns[0] + np.outer([-1, 1], patterns[1])).astype(np.float32)[:, None] * gain
+    added = (STATES @ patterns).astype(np.float32)[:, None] * gain
     hosts = (grid.rows(samples) - added).reshape(2, -1, *grid.block)
     equal, pairs = np.zeros(hosts.shape[:2]), 0
     for axis in (2, 3):

@@ -51,6 +51,8 @@ _SURE = 0.9999
 _SHARP_EDGES = 1.8
 # In levels of 255. A carrier in whole numbers is no less than the first, and none tops the last.
 _FAINTEST, _LOUDEST = 0.25, 32.0
+# In deviations of a plane's floor. The rounding of unmarked JPEGs reached 0.3.
+_CODEC_ROUNDING = 0.45
 
 
 @dataclass(frozen=True, eq=False)
@@ -342,7 +344,7 @@ class ImageHostModel(HostModel):
         residuals = [m.weights * m.unexplained(own, symbols)[0] for m, own in self._with(mark)]
         symmetric = all(model.is_symmetric(on_codec_grid=aligned) for model in self.models)
         # A codec's rounding varies freely in smooth areas, even where it leaves no other trace.
-        least = max(_FAINTEST, 0.45 * self.models[0].plane.floor ** 0.5)
+        least = max(_FAINTEST, _CODEC_ROUNDING * self.models[0].plane.floor ** 0.5)
         faint = all(_is_the_host_s(model, own[1:], least) for model, own in self._with(mark))
         return LookAlikes(
             quantised=any(model.has_blocking_artefacts for model in self.models),
