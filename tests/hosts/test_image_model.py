@@ -161,3 +161,11 @@ def test_a_clipped_sample_in_a_smooth_sky_is_filled_with_what_it_would_have_been
     samples = np.minimum(level + mark, 255)
     clipped = (samples == 255).astype(np.float32)
     close(declip(Plane(samples, 1 / 12, clipped), mark)[0], level + mark)
+
+
+@pytest.mark.parametrize("block", BLOCKS)
+def test_a_wide_prior_survives_a_direction_that_holds_only_rounding(block):
+    case = Dense(block)
+    # With nearly all bits 1, common and carrier almost cancel in what a 0 adds.
+    equations = case.equations(1 - 1e-4 * np.abs(case.symbols))
+    assert np.isfinite(MarkPosterior(equations, np.array([[-1e4], [1e4]])).mean).all()

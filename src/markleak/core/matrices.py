@@ -133,6 +133,11 @@ class SparseForm(MatrixForm):
         """The sorted flat index, row·d + column, of each stored entry."""
         return _sparsity(self.block, self.lags).entries
 
+    @property
+    def diagonal(self) -> Array:
+        """Which of the stored entries lie on the diagonal."""
+        return _sparsity(self.block, self.lags).diagonal
+
     def transposed(self, part: Floats) -> Floats:
         return part[_sparsity(self.block, self.lags).mirror]
 
@@ -186,10 +191,10 @@ class SparseForm(MatrixForm):
         return gains.reshape(*matrix.shape[:2], *self.block)
 
     def _loaded(self, matrix: Floats) -> Floats:
-        """I + matrix. Sums made in single precision can be slightly indefinite."""
-        loaded, diagonal = matrix.copy(), _sparsity(self.block, self.lags).diagonal
+        """I + matrix."""
+        loaded = matrix.copy()
         for index in range(len(matrix)):
-            loaded[index, index, diagonal] = (1 + matrix[index, index, diagonal]) * (1 + 1e-5)
+            loaded[index, index, self.diagonal] += 1
         return loaded
 
     def _sparse(self, matrix: Floats) -> sparse.csr_array:

@@ -199,7 +199,11 @@ def _curvature(stencil: Stencil, taps: Floats, moments: Floats, count: int) -> F
             pairs = zip(moments[:, :, a::count, b::count], outer, strict=True)
             local = np.asarray(sum(each.take(stencil.owner_pairs) * pair for each, pair in pairs))
         matrix[a, b] = stencil.pack(local)
-        if a != b:
+        if a == b:
+            # Sums made in single precision can be slightly indefinite. That must be mended here,
+            # since a mix of patterns can cancel their size and leave only their rounding errors.
+            matrix[a, a, stencil.form.diagonal] *= 1 + 1e-5
+        else:
             matrix[b, a] = stencil.form.transposed(matrix[a, b])
     return matrix
 
