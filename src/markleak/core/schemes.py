@@ -20,6 +20,8 @@ from markleak.types import Scheme
 _SCAN = np.logspace(-1.25, 11.75, 27)
 _SCANNED_FREQUENCIES = 256
 _LEAKAGE = 2e-5
+# A carrier's information over the common pattern's. It is about the mean squared soft symbol.
+_LEAST_SEEN = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,8 +110,11 @@ def _learned(
         common_sd = _updated_sd(equations, mean[:, :1], common, rough)
         return SchemeChoice("constant", MarkPrior(untied, 0, common_sd), upright)
 
+    # Where the bits are nearly all unsure, the equations put no bound on their carrier's size.
+    information = np.einsum("paaf->a", equations.diagonalised[0])
+    seen = carriers[information[1:] >= _LEAST_SEEN * information[0]]
     # The last two see the ones alone and the zeros alone, either of which may be rare.
-    rough = rough_sd(equations, np.vstack([common, carriers, common + carriers, common - carriers]))
+    rough = rough_sd(equations, np.vstack([common, seen, common + carriers, common - carriers]))
     free = MarkPosterior(equations, MarkPrior(untied, rough, rough).loadings).mean
     carrier_sd = _updated_sd(equations, free[:, 1:], carriers, rough)
     # A codec leaves stripes in the common pattern, which must not pass for a second key.
