@@ -156,7 +156,7 @@ def test_a_large_picture_and_a_long_video_come_in_bounded_chunks(tmp_path, monke
         ({"block": (40, 40)}, "limit of 1024"),
         ({"block": (20, 20), "channel": "rgb"}, "20×20×3 samples is over"),
         ({"block": (100, 4)}, "not one whole block"),
-        ({"known_bits": np.ones(5, np.uint8)}, "5 known bits do not fit 192 blocks"),
+        ({"known_bits": np.ones(5, np.uint8)}, "5 known bits do not fit the 192 blocks"),
         ({"hosts": scene(0, (96, 120, 3))}, "120×96 rgb in one and 128×96 rgb in the other"),
     ],
 )

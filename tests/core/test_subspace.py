@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from markleak.core.subspace import count_by_gap, separate
+from markleak.core.subspace import count_by_gap, distinct, mirrored_share, separate
 
 
 def wrong_share(found, true):
@@ -42,3 +42,19 @@ def test_32_sources_are_separated_from_340_blocks_of_any_size():
 )
 def test_the_count_is_at_the_widest_gap_above_the_noise(values, floor, count):
     assert count_by_gap(np.array(values), floor) == count
+
+
+def test_a_carrier_that_repeats_a_better_one_is_not_distinct():
+    one, other = np.random.default_rng(0).choice([-1.0, 1.0], (2, 500))
+    symbols = np.stack([-one, one, other, np.roll(other, 1), np.ones(500)], axis=1)
+    merits = np.array([1, 2, 4, 3, 5])
+    assert distinct(symbols, merits).tolist() == [False, True, True, True, False]
+    assert distinct(symbols, merits, reach=1).tolist() == [False, True, True, False, False]
+
+
+def test_even_and_odd_patterns_are_their_own_mirror_images_and_random_ones_are_not():
+    patterns = np.random.default_rng(0).standard_normal((8, 400))
+    symmetric = patterns + np.resize([1, -1], (8, 1)) * patterns[:, ::-1]
+    for each, expected in ((symmetric, 1), (patterns, 8 / 400)):
+        axes = np.linalg.qr(each.T)[0].T
+        assert mirrored_share(axes, axes[:, ::-1]) == pytest.approx(expected, abs=0.015)

@@ -24,6 +24,7 @@ from markleak.attacking.recordings import (
 )
 from markleak.channels import channel_names
 from markleak.core.keys import KeyEstimate
+from markleak.core.message import KnownMessage
 from markleak.core.model import AttackOptions
 from markleak.errors import InputError, warn, warn_of_lossy
 from markleak.estimate import FileSpan
@@ -81,13 +82,10 @@ class AudioDomain(Domain):
     def search(self, executor: Executor) -> SearchResult:
         found = executor.run(self._search_sample)
         files, known = self.files(found), self.blocks.plan.known_symbols
-        count = sum(file.n_blocks for file in files)
-        if known and not known.width(count):
-            raise InputError(
-                f"{len(known.symbols):,} known bits do not fit the {count:,} blocks of "
-                f"{found.grid.size} samples in {files[0].name}{' and the rest' * (len(files) > 1)}"
-                ": give one for each block, and the block and offset if they are others"
-            )
+        if known:
+            where = files[0].name + " and the rest" * (len(files) > 1)
+            count = sum(file.n_blocks for file in files)
+            known.message.check(count, f"blocks of {found.grid.size} samples in {where}")
         return found
 
     def chunks(self, found: SearchResult, workers: int) -> Sequence[Reader[Chunk]]:
@@ -160,7 +158,7 @@ class AudioDomain(Domain):
         """The best fit of a key that is tiled, or that is as long as a recording."""
         options, known = plan.options, plan.known_symbols
         may_be_whole = len(self._lengths) > 1 and not (options.block or any(options.offset or ()))
-        if options.whole or (may_be_whole and known and known.width(len(self.sources))):
+        if options.whole or (may_be_whole and known and known.message.fits(len(self.sources))):
             window = self._whole_window()
             return plan.best_through(window, self._read(window))
         tiled = plan.best(read_sample(self.blocks.recordings))
@@ -221,9 +219,8 @@ def _plan_search(
     if options.channel == "auto" and (fewest := min(each.channels for each in info)) > 1:
         channels = channel_names("audio", fewest)
     longest = int(min(MAX_SEARCHED_AUDIO_BLOCK, spans.sum() // 8, spans[0] // 2))
-    known = None
-    if options.bits is not None:
-        known = KnownSymbols(2.0 * options.bits - 1, options.bits_per_block, lengths)
+    message = KnownMessage.of(options, audio=True)
+    known = KnownSymbols(message, lengths) if message else None
     return AudioSearch(options=options, channels=channels, longest=longest, known_symbols=known)
 
 

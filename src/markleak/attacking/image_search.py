@@ -142,13 +142,13 @@ def search_images(
         # A middling block is slow to fit, and is often only a part of a large tile.
         likely = [options.block] if options.block else sample.proposals(views[0]).first
         large_first = bool(message) or all(prod(each) > MOST_SMALL for each in likely[:1])
-        found = None
+        found, offset = None, options.offset or (0, 0)
         if large_first and (finding := _in_large_blocks(large, sample, None)):
             found = large.result(finding)
             if not _suits_small_blocks(found):
                 return found
             options = replace(options, block=found.grid.block)
-        elif message and not options.block and message.fits_only_whole(views[0]):
+        elif message and not options.block and message.fits_only_whole(offset, views[0]):
             return large.result(_as_given(large, sample))
         small = _in_small_blocks(sample, options, message)
         if not large_first and (finding := _in_large_blocks(large, sample, small)):
@@ -177,8 +177,8 @@ def _as_given(large: LargeBlockSearch, sample: _SearchSample) -> LargeBlockFindi
     if finding is not None:
         return finding
     grid = options.block and Grid(options.block, options.offset or (0, 0))
-    if large.message and not large.message.symbols(grid or None, large.views[0]):
-        raise _misfit(large.message, grid or None, large.views[0], name)
+    if large.message:
+        large.message.check(grid or None, large.views[0], name)
     what = f"blocks of {describe_shape(options.block)}" if options.block else "pictures or frames"
     raise InputError(
         f"{name} is too small to attack: a key this large shows only in two or more {what} that "
@@ -304,8 +304,8 @@ def _in_any_channel(
         tried[view] = with_mask(tried[view], lossy=sample.windows[0][0].lossy)
     marked = {view: each for view, each in tried.items() if each.evidence.verdict != "none"}
     plain = Grid(options.block or USUAL_BLOCK, options.offset or (0, 0))
-    if message and not marked and not message.symbols(plain, views[0]):
-        raise _misfit(message, plain, views[0], sample.windows[0][0].name)
+    if message and not marked:
+        message.check(plain, views[0], sample.windows[0][0].name)
     if not tried:
         raise _too_small(sample, plain, views[0])
     view = next(iter(marked or tried))
@@ -365,14 +365,6 @@ def _result(
         quantised=channel != "rgb" and all(plane.jpeg_steps is not None for plane in planes),
         trace=fit.trace,
         converged=fit.converged,
-    )
-
-
-def _misfit(message: FramedMessage, grid: Grid | None, channel: str, name: str) -> InputError:
-    blocks = "pictures or frames" if grid is None else f"blocks of {describe_shape(grid.block)}"
-    return InputError(
-        f"{len(message):,} known bits do not fit the {message.blocks(grid, channel):,} {blocks} in "
-        f"{name}: give one for each block, and the block and offset if they are others"
     )
 
 

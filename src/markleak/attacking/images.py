@@ -29,6 +29,7 @@ from markleak.core.evidence import Statistics
 from markleak.core.fit import BlockPosterior
 from markleak.core.iterative import SubbandForm
 from markleak.core.keys import KeyEstimate
+from markleak.core.message import KnownMessage
 from markleak.core.model import AttackOptions, Mark
 from markleak.errors import warn_of_lossy
 from markleak.estimate import FileSpan
@@ -62,9 +63,9 @@ class ImageDomain(Domain):
     ) -> "ImageDomain":
         inputs = [InputFile(n, each, hosts[n] if hosts else None) for n, each in enumerate(sources)]
         message = None
-        if options.bits is not None:
+        if known := KnownMessage.of(options, audio=False):
             frames = executor.stream([partial(outlines, file) for file in inputs]).gather(itself)
-            message = FramedMessage(options, frames)
+            message = FramedMessage(known, frames)
         return cls(inputs, options, message)
 
     def search(self, executor: Executor) -> SearchResult:

@@ -12,6 +12,7 @@ from markleak.attacking.pooling import pool
 from markleak.attacking.recordings import read_sample
 from markleak.attacking.result import SearchResult
 from markleak.core.keys import KeyEstimate
+from markleak.core.message import KnownMessage
 from markleak.core.schemes import choose_scheme
 from markleak.hosts.audio.windows import Window
 from markleak.parallel.executor import Executor
@@ -55,7 +56,7 @@ def _with_all_else_known(blocks: ShortBlocks, found: SearchResult, symbols: Floa
         options = replace(options, key_sd=learned_sd(choice))
     lengths = np.array([each.length for each in blocks.info])
     sure = np.where(np.abs(symbols) > _UNSURE, symbols, 0)
-    known = KnownSymbols(sure.ravel(), symbols.shape[1:], lengths)
+    known = KnownSymbols(KnownMessage(sure.ravel(), symbols.shape[1:]), lengths)
     plan = replace(blocks.plan, options=options, channels=[options.channel], known_symbols=known)
     return ShortBlocks(blocks.recordings[:_MOST_RECORDINGS], blocks.info, plan)
 

@@ -1,7 +1,7 @@
 """A known message, laid over the frames of images and video."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
 
@@ -9,8 +9,8 @@ import numpy as np
 
 from markleak.arrays import Array
 from markleak.attacking.frames import InputFile
-from markleak.core.model import AttackOptions
-from markleak.grid import Grid, Shape
+from markleak.core.message import KnownMessage
+from markleak.grid import Grid, Shape, describe_shape
 from markleak.search.image.grids import USUAL_BLOCK
 from markleak.search.image.periods import SIDES
 
@@ -38,18 +38,27 @@ def outlines(file: InputFile) -> Iterator[FrameOutline]:
 
 @dataclass(frozen=True, eq=False)
 class FramedMessage:
-    """The known bits of `options`, and the frames that they are laid over."""
+    """A message, and the frames that carry it."""
 
-    options: AttackOptions
+    message: KnownMessage
     frames: Sequence[FrameOutline]
 
     def blocks(self, grid: Grid | None, channel: str) -> int:
         return sum(prod(frame.counts(grid, channel)) for frame in self.frames)
 
+    def fits(self, grid: Grid | None, channel: str) -> bool:
+        return bool(self.message.fits(self.blocks(grid, channel)))
+
+    def check(self, grid: Grid | None, channel: str, name: str) -> None:
+        """Refuse a message that does not fit this grid in the input `name`."""
+        blocks = f"blocks of {describe_shape(grid.block)}" if grid else "pictures or frames"
+        self.message.check(self.blocks(grid, channel), f"{blocks} in {name}")
+
     def symbols(self, grid: Grid | None, channel: str) -> dict[int, dict[int, Array]]:
         """Each frame's (rows, columns, K) symbols, by file and number. Empty if they do not fit."""
-        if (rows := self.options.known_symbols(self.blocks(grid, channel))) is None:
+        if not self.fits(grid, channel):
             return {}
+        rows = self.message.table(self.blocks(grid, channel))
         counts = [frame.counts(grid, channel) for frame in self.frames]
         runs = np.split(rows, np.cumsum(np.prod(counts, axis=1))[:-1])
         symbols: dict[int, dict[int, Array]] = {}
@@ -60,18 +69,15 @@ class FramedMessage:
     def usual_block(self, offset: Shape, channel: str) -> Shape:
         """The squarest block that gives as many blocks as the message has bits for."""
         blocks = sorted(product(SIDES, SIDES), key=lambda b: (b != USUAL_BLOCK, abs(b[0] - b[1])))
-        for carriers in self.options.bits_per_block[::-1]:
+        for width in self.message.widths[::-1]:
+            message = replace(self.message, widths=(width,))
             for block in blocks:
-                if carriers * self.blocks(Grid(block, offset), channel) == len(self):
+                if message.fits(self.blocks(Grid(block, offset), channel)):
                     return block
         return USUAL_BLOCK
 
-    def fits_only_whole(self, channel: str) -> bool:
+    def fits_only_whole(self, offset: Shape, channel: str) -> bool:
         """Whether it has bits for each of several frames, and for no grid of small blocks."""
-        offset = self.options.offset or (0, 0)
         small = Grid(self.usual_block(offset, channel), offset)
-        whole = len(self.frames) > 1 and not any(offset) and self.symbols(None, channel)
-        return bool(whole) and not self.symbols(small, channel)
-
-    def __len__(self) -> int:
-        return 0 if self.options.bits is None else len(self.options.bits)
+        whole = len(self.frames) > 1 and not any(offset) and self.fits(None, channel)
+        return whole and not self.fits(small, channel)

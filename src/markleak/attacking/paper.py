@@ -10,6 +10,8 @@ import numpy as np
 
 from markleak.arrays import Array, Bits, Floats, Seed
 from markleak.channels import unit_ratio
+from markleak.core.message import KnownMessage
+from markleak.core.model import AttackOptions
 from markleak.errors import InputError, naming, warn
 from markleak.estimate import Estimate
 from markleak.grid import Grid
@@ -129,14 +131,12 @@ def _sample(
 
 
 def _known_bits(bits: Bits | None, found: Estimate) -> Bits | None:
-    if bits is None or len(bits) == found.n_blocks:
-        return bits
-    # Some embedders leave the last block of a recording unmarked.
-    if len(found.block) == 1 and len(bits) == found.n_blocks - 1:
-        return np.pad(bits, (0, 1))
-    raise InputError(
-        f"{len(bits):,} known bits do not fit {found.n_blocks:,} blocks: give one for each block"
-    )
+    """One for each block, with 0 for a last one that was left unmarked."""
+    message = KnownMessage.of(AttackOptions(bits=bits), audio=len(found.block) == 1)
+    if message is None:
+        return None
+    message.check(found.n_blocks)
+    return (message.table(found.n_blocks)[:, 0] > 0).astype(np.uint8)
 
 
 def _warn_of_misfit(found: Estimate, method: Method) -> None:

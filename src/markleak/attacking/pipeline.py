@@ -10,8 +10,9 @@ from markleak.arrays import Floats
 from markleak.attacking.pooling import Chunk, pool, pool_until_settled
 from markleak.attacking.result import BitPlace, BitSegments, SampleUnits, SearchResult
 from markleak.core.keys import KeyEstimate, Refinement, estimate_key, final_posterior
+from markleak.core.model import AttackOptions
 from markleak.core.posterior import MarkPosterior
-from markleak.core.schemes import choose_scheme
+from markleak.core.schemes import SchemeChoice, choose_scheme
 from markleak.estimate import Estimate, FileSpan
 from markleak.parallel.executor import Executor
 from markleak.parallel.shards import Reader
@@ -30,6 +31,7 @@ __all__ = [
     "in_order",
     "pool",
     "run_pipeline",
+    "with_final_scheme",
 ]
 
 # Nats for on-off against constant, where the verdict leaves the choice open.
@@ -81,18 +83,27 @@ def conclude(
         switches = found.odds.varies_along_mean > _LEANS
         options = replace(options, scheme="on-off" if switches else "constant")
     with one_thread():
-        choice = choose_scheme(
-            statistics.equations,
-            statistics.bits.p_one(options.p_one),
-            options,
-            statistics.calibration,
-            may_flip=options.bits is None and refinement is None and not found.settled,
-        )
+        may_flip = refinement is None and not found.settled
+        found, choice = with_final_scheme(found, options, may_flip=may_flip)
         posterior, step = final_posterior(statistics, choice), found.units.step / found.units.unit
         refine = refinement(posterior) if refinement else None
-        key = estimate_key(statistics, choice.scheme, posterior, step, refine)
+        return found, estimate_key(statistics, choice.scheme, posterior, step, refine)
+
+
+def with_final_scheme(
+    found: SearchResult, options: AttackOptions, *, may_flip: bool = True
+) -> tuple[SearchResult, SchemeChoice]:
+    """The best scheme that `options` allow, and the result with its bits labelled to suit it."""
+    statistics = found.statistics
+    choice = choose_scheme(
+        statistics.equations,
+        statistics.bits.p_one(options.p_one),
+        options,
+        statistics.calibration,
+        may_flip=may_flip and options.bits is None,
+    )
     bits = tuple((place, each * choice.signs.astype(each.dtype)) for place, each in found.bits)
-    return replace(found, bits=bits), key
+    return replace(found, bits=bits), choice
 
 
 def assemble(bits: BitSegments) -> dict[int, list[Floats]]:

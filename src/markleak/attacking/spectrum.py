@@ -9,14 +9,14 @@ from math import inf, log, prod
 import numpy as np
 
 from markleak.arrays import Floats
-from markleak.attacking.pipeline import Domain
+from markleak.attacking.pipeline import Domain, with_final_scheme
 from markleak.attacking.pooling import Chunk
 from markleak.attacking.result import BitPlace, SampleUnits, SearchResult
 from markleak.channels import channel_names, unit_ratio
 from markleak.core.evidence import Statistics
 from markleak.core.keys import KeyEstimate
+from markleak.core.message import KnownMessage
 from markleak.core.model import AttackOptions, HostModel, Mark
-from markleak.core.schemes import choose_scheme
 from markleak.core.verdict import LogOdds
 from markleak.errors import InputError, naming, warn_of_lossy
 from markleak.estimate import FileSpan
@@ -169,21 +169,13 @@ class SpectrumDomain(Domain):
     def conclude(self, found: SearchResult, executor: Executor) -> tuple[SearchResult, KeyEstimate]:
         """Choose the scheme for good, and estimate the key under its basis's own sparse prior."""
         assert isinstance(found, SpectralResult)
-        assert found.basis is not None
+        basis = found.basis
+        assert basis is not None
         if lossy := next((each.source.name for each in self.inputs if each.source.lossy), None):
             warn_of_lossy(lossy)
-        options, statistics = found.options, found.statistics
         with one_thread():
-            choice = choose_scheme(
-                statistics.equations,
-                statistics.bits.p_one(options.p_one),
-                options,
-                statistics.calibration,
-                may_flip=options.bits is None,
-            )
-            key = found.basis.key(statistics.equations.flipped(choice.signs), choice.scheme)
-        bits = tuple((place, each * choice.signs.astype(each.dtype)) for place, each in found.bits)
-        return replace(found, bits=bits), key
+            found, choice = with_final_scheme(found, found.options)
+            return found, basis.key(found.statistics.equations.flipped(choice.signs), choice.scheme)
 
     @property
     def _audio(self) -> bool:
@@ -215,10 +207,12 @@ class SpectrumDomain(Domain):
 
     def _known(self, grid: Grid | None, channel: str) -> Floats | None:
         """The (n, 1) known symbols of all the blocks, with 0 for any beyond the message."""
-        if (bits := self.options.bits) is None:
-            return None
-        symbols = 2 * bits[: self._n_blocks(grid, channel)].astype(np.float32) - 1
-        return np.pad(symbols, (0, self._n_blocks(grid, channel) - len(symbols)))[:, None]
+        message = self._message
+        return message.table(self._n_blocks(grid, channel)) if message else None
+
+    @property
+    def _message(self) -> KnownMessage | None:
+        return KnownMessage.of(replace(self.options, bits_per_block=(1,)), audio=self._audio)
 
     def _checked(self) -> "SpectrumDomain":
         """This domain, if every input has the channel and holds a block."""
@@ -242,14 +236,8 @@ class SpectrumDomain(Domain):
                         f"it is too small to attack in the spectrum: it holds no whole block of "
                         f"{describe_shape(least)} samples; leave it out"
                     )
-        if options.bits is not None and (options.block or not self._audio):
-            count = self._n_blocks(grid if options.block else None, channel)
-            # Some embedders leave the last block unmarked.
-            if len(options.bits) not in (count, count - self._audio):
-                raise InputError(
-                    f"{len(options.bits):,} known bits do not fit the {count:,} blocks: give one "
-                    "for each block, and the block and offset if they are others"
-                )
+        if self._message and (options.block or not self._audio):
+            self._message.check(self._n_blocks(grid if options.block else None, channel))
         return replace(self, options=options)
 
     def _search_sample(self) -> SpectralResult:

@@ -66,12 +66,6 @@ class AttackOptions:
     max_iter: int | None = None
     tol: float | None = None
 
-    def known_symbols(self, blocks: int) -> Array | None:
-        """The known message as (blocks, K) symbols of ±1. None unless it fills that many."""
-        if self.bits is None or all(k * blocks != len(self.bits) for k in self.bits_per_block):
-            return None
-        return (2 * self.bits.astype(np.int8) - 1).reshape(blocks, -1)
-
 
 @dataclass(frozen=True, eq=False)
 class Mark:

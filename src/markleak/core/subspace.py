@@ -8,10 +8,12 @@ separation that is made for binary sources.
 
 import numpy as np
 
-from markleak.arrays import Floats
+from markleak.arrays import Array, Floats
 
 _STARTS, _ROUNDS, _MOST_PURSUED = 32, 30, 2048
 _POLISHES = 10
+# Two carriers whose symbols agree this much more than by chance are two views of one.
+_ALIKE = 0.4
 # The mean size of a standardised Gaussian. That of a sign is 1.
 _GAUSSIAN = np.sqrt(2 / np.pi)
 
@@ -53,6 +55,29 @@ def unmixed(amplitudes: Floats, weights: Floats, symbols: Floats) -> Floats:
     root, design = np.sqrt(weights)[:, None], np.hstack([symbols, np.ones((len(symbols), 1))])
     mixture = np.linalg.lstsq(root * design, root * amplitudes)[0]
     return np.asarray((amplitudes - mixture[-1]) @ np.linalg.pinv(mixture[:-1]))
+
+
+def distinct(symbols: Floats, merits: Array, reach: int = 0) -> Array:
+    """Which columns of (n, K) symbols vary, and are unlike all those of more (K,) merit.
+
+    Each is also compared with the others up to `reach` blocks away, since on a wrong offset the two
+    parts of one carrier fall in neighbouring blocks.
+    """
+    symbols = symbols - symbols.mean(axis=0)
+    lengths, order = np.linalg.norm(symbols, axis=0), np.argsort(np.argsort(merits))
+    products = [symbols.T @ np.roll(symbols, lag, axis=0) for lag in range(-reach, reach + 1)]
+    bound = (_ALIKE + 2 / np.sqrt(len(symbols))) * np.outer(lengths, lengths)
+    alike = np.abs(products).max(axis=0) > bound
+    return np.asarray((lengths > 0) & ~(alike & (order[:, None] < order)).any(axis=1))
+
+
+def mirrored_share(axes: Floats, mirrored: Floats) -> float:
+    """How much of the span of (K, d) orthonormal `axes` lies in that of their mirror images.
+
+    A host looks the same reversed, so the directions in which it varies most give nearly 1. Random
+    carriers give K/d.
+    """
+    return float(np.sum((axes @ mirrored.T) ** 2)) / len(axes)
 
 
 def _whitened(rows: Floats, weights: Floats) -> Floats:

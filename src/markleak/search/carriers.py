@@ -16,7 +16,7 @@ from markleak.core.evidence import carrier_log_odds
 from markleak.core.fit import Fit
 from markleak.core.model import HostModel
 from markleak.core.starts import principal_axes, standardised_cosines
-from markleak.core.subspace import count_by_gap, separate, unmixed
+from markleak.core.subspace import count_by_gap, distinct, mirrored_share, separate, unmixed
 from markleak.core.verdict import DECISIVE
 from markleak.grid import Shape
 from markleak.limits import most_carriers
@@ -28,12 +28,10 @@ _CLEAR_GAP, _WIDEST_SPREAD = 1.6, 3.0
 _MOST_CROSSED = 1024
 # However many blocks there are, a host's even and odd cosines stay this much correlated.
 _LOPSIDED = 0.12
-# The share of a subspace that its mirror image has too. Hosts give 0.9, and random carriers K/d.
-_MIRRORED = 0.7
+MIRRORED = 0.7
+"""A subspace with more `mirrored_share` than this is likely the host's own. Hosts give 0.9."""
 _BLOCKS_FOR_A_CARRIER = 8
 _MOST_SAMPLES = 2**21
-# Two carriers whose symbols agree this much more than by chance are two views of one.
-_ALIKE = 0.35
 # Bits give 0.29 without noise, and amplitudes that lie evenly on a sphere give none.
 _LEAST_CONTRAST, _PLAIN_CONTRAST, _STARK_CONTRAST = 0.04, 0.1, 0.12
 # Times the root of carriers over blocks. A sphere gives about 0.2, and a weak mark over 1.
@@ -84,12 +82,23 @@ def fit_carriers(
             unseparated = unseparated or (fit, False)
         if not proposal.binary:
             continue
-        while fit and not count and not (kept := _switching(fit, faintest)).all():
-            symbols = np.concatenate([part.symbols for part in fit.parts])
-            fit = fit_from(symbols[:, kept]) if kept.sum() > 1 else None
+        if not count:
+            fit = pruned(fit, lambda fit: _switching(fit, faintest), fit_from)
         if fit and _is_separated(fit):
             return fit, True
     return unseparated
+
+
+def pruned(
+    fit: Fit[Model] | None,
+    real: Callable[[Fit[Model]], Array],
+    fit_from: Callable[[Floats], Fit[Model] | None],
+) -> Fit[Model] | None:
+    """Drop carriers that are not `real` and fit again, until all are. None if under two are."""
+    while fit and not (kept := real(fit)).all():
+        symbols = np.concatenate([part.symbols for part in fit.parts])
+        fit = fit_from(symbols[:, kept]) if kept.sum() > 1 else None
+    return fit
 
 
 def propose_carriers(
@@ -119,15 +128,15 @@ def propose_carriers(
         symbols = separate(amplitudes, weights)
         # Turning the subspace to suit the data buys some contrast even in noise.
         needed = min(_PLAIN_CONTRAST, _CHANCE_CONTRAST * np.sqrt(len(axes) / independent))
-        if np.sum((axes * np.where(odd, -1, 1) @ axes.T) ** 2) > _MIRRORED * len(axes):
+        if mirrored_share(axes, axes * np.where(odd, -1, 1)) > MIRRORED:
             # A host's own directions are even or odd, and a codec gives them something like bits.
             needed, even = _STARK_CONTRAST, False
         each = unmixed(amplitudes, weights, symbols)
         if not count and _only_one_switches(each):
             continue
         binary = _contrast(each, weights) > needed
-        if not count and not (distinct := _distinct(symbols, -np.arange(len(axes)))).all():
-            symbols, even = symbols[:, distinct], False
+        if not count and not (kept := distinct(symbols, -np.arange(len(axes)))).all():
+            symbols, even = symbols[:, kept], False
         if symbols.shape[1] > 1 and (binary or even or count):
             tried.add(len(axes))
             yield CarrierProposal(symbols, bool(binary), even)
@@ -193,16 +202,7 @@ def _switching(fit: Fit[HostModel], faintest: float) -> Array:
     symbols = np.concatenate([part.symbols for part in fit.parts])
     powers = np.sum(fit.mark.carriers**2, axis=(0, 2))
     strong = powers >= faintest * powers.max()
-    return np.asarray((odds > DECISIVE) & strong & _distinct(symbols, odds))
-
-
-def _distinct(symbols: Floats, merits: Array) -> Array:
-    """Which columns of (n, K) symbols vary, and are unlike all those of more merit."""
-    symbols = symbols - symbols.mean(axis=0)
-    lengths, order = np.linalg.norm(symbols, axis=0), np.argsort(np.argsort(merits))
-    bound = _ALIKE + 2 / np.sqrt(len(symbols))
-    alike = np.abs(symbols.T @ symbols) > bound * np.outer(lengths, lengths)
-    return np.asarray((lengths > 0) & ~(alike & (order[:, None] < order)).any(axis=1))
+    return np.asarray((odds > DECISIVE) & strong & distinct(symbols, odds))
 
 
 def _is_separated(fit: Fit[HostModel]) -> bool:

@@ -15,6 +15,7 @@ from markleak.core.fit import BlockPosterior, Fit, refine_fit, start_fit
 from markleak.core.model import AttackOptions, Mark
 from markleak.core.posterior import MarkPosterior
 from markleak.core.starts import principal_axes
+from markleak.core.subspace import distinct
 from markleak.core.verdict import DECISIVE, LogOdds
 from markleak.hosts.audio.cosines import CosineHostModel
 from markleak.hosts.audio.model import StationaryHostModel
@@ -27,7 +28,7 @@ from markleak.search.audio.evidence import (
     is_a_stroke,
     is_regular,
 )
-from markleak.search.carriers import propose_carriers
+from markleak.search.carriers import propose_carriers, pruned
 from markleak.types import AUDIO_GAINS
 
 _ROUNDS = 3
@@ -46,8 +47,6 @@ _SHIFTS = (0.31, 0.57)
 _LEAST_LEAD = 3.0
 # Under this share of the strongest carrier's energy, it is that one's echo or the model's misfit.
 _FAINTEST = 0.02
-# Two carriers whose symbols agree this much more than by chance are two views of one.
-_ALIKE = 0.4
 _VAGUEST = 0.25
 
 
@@ -152,19 +151,25 @@ class CosineSearch:
             yield symbols
 
     def _tested(self, symbols: Floats) -> CosineFit | None:
-        """Fit, and drop any carrier that is not real until all are. A given count is kept."""
+        """Fit, and drop any carrier that is not real. A given count is kept."""
         is_known = self.known is not None
         is_given = is_known or self.options.carriers is not None
-        while True:
+        tested: dict[Fit[CosineHostModel], _CarrierTests] = {}
+
+        def fit_from(symbols: Floats) -> Fit[CosineHostModel] | None:
             fit = _fitted(self._host, symbols, self.known, self.options)
             tests = _held_out(fit, self._host)
             if tests.real.any() and (coloured := self._with_colour(fit)) is not fit:
                 fit, tests = coloured, _held_out(coloured, self._host)
-            if tests.real.sum() < (1 if is_given else 2) or _is_loud(fit):
-                return None
-            if is_given or tests.real.all():
-                break
-            symbols = fit.parts[0].symbols[:, tests.real]
+            tested[fit] = tests
+            return fit if tests.real.any() and not _is_loud(fit) else None
+
+        fit = fit_from(symbols)
+        if not is_given:
+            fit = pruned(fit, lambda fit: tested[fit].real, fit_from)
+        if fit is None:
+            return None
+        tests = tested[fit]
         has_bits = tests.real.sum() > 1 and np.median(tests.switching[tests.real]) > DECISIVE / 2
         return self._judged(fit, tests, separated=is_known or bool(has_bits))
 
@@ -253,7 +258,7 @@ def _held_out(fit: Fit[CosineHostModel], null: CosineHostModel) -> _CarrierTests
         repeats = along[0] - ~varied * _LEAST_LEAD * along[1:].max(axis=0)
         return _CarrierTests(repeats > 0, varied, repeats, repeats)
     real, strength = plain | (power[0] > _LEAST_LEAD * chance), np.sum(carriers**2, axis=1)
-    real &= (strength > _FAINTEST * strength.max()) & ~_repeats_another(symbols, strength)
+    real &= (strength > _FAINTEST * strength.max()) & distinct(symbols, strength, reach=1)
     if plain.any():
         # Beside plain bits, far vaguer ones are what their fit has left over, or a note.
         real &= plain | (switching > _VAGUEST * switching.max())
@@ -269,15 +274,6 @@ def _apart(host: CosineHostModel, mark: Mark, symbols: Floats) -> tuple[Floats, 
     inverse = np.linalg.inv(evidence.energy + ridge)
     energy = (seen > 0) / np.einsum("nkk->nk", inverse)
     return energy * np.einsum("nkl,nl->nk", inverse, evidence.linear), energy
-
-
-def _repeats_another(symbols: Floats, strength: Floats) -> Array:
-    """Whose symbols are those of a stronger carrier, in the same block or in the next."""
-    unit = symbols - symbols.mean(axis=0)
-    unit /= np.linalg.norm(unit, axis=0) + 1e-30
-    likeness = np.abs([unit.T @ np.roll(unit, lag, axis=0) for lag in (-1, 0, 1)]).max(axis=0)
-    alike = likeness > _ALIKE + 2 / np.sqrt(len(symbols))
-    return np.asarray((alike & (strength[:, None] < strength)).any(axis=1))
 
 
 def _is_loud(fit: Fit[CosineHostModel]) -> bool:

@@ -19,11 +19,13 @@ from markleak.core.iterative import SubbandForm
 from markleak.core.model import AttackOptions, Mark
 from markleak.core.schemes import key_shares
 from markleak.core.spectrum import as_prior, learn_spectrum
+from markleak.core.subspace import mirrored_share
 from markleak.estimate import Evidence
 from markleak.grid import Grid, Shape
 from markleak.hosts.image.large import BlockStack, LargeBlockHostModel
 from markleak.limits import most_carriers
 from markleak.masks import FEATURES, KNOTS, gains_at, mask_features, mask_gains, texture_mask
+from markleak.search.carriers import MIRRORED
 from markleak.search.image.scenes import follows_time, same_scene, unrelated
 from markleak.search.repeats import BlockGram, SharedPatterns
 
@@ -34,9 +36,8 @@ _BLUR = 2.0
 # A sample is part of its own local variance, so its score shows only this share of a mark.
 _SHOWN = 0.64
 _MOST_FITTED, _BLOCKS_FOR_A_CARRIER = 2**21, 24
-# The share of a subspace that its mirror image has too, beyond chance. A key of a few
-# cosines has some, so bits are given the benefit of the doubt.
-_MIRRORED, _MIRRORED_WITH_BITS = 0.1, 0.7
+# A key of a few cosines is partly its own mirror image, so only bits get the benefit of the doubt.
+_MIRRORED_WITHOUT_BITS = 0.1
 _MASK_ROUNDS = 3
 # A still scene: its fewest frames, and its detail's deviation in levels.
 _FEWEST_STILL, _SCENE_SD = 12, 20.0
@@ -274,11 +275,8 @@ def _is_the_host_s_own(scores: Floats, shared: SharedPatterns) -> bool:
     if not centred.any():
         return False
     basis = np.linalg.qr(scores.reshape(len(scores), -1).T @ centred)[0]
-    share = np.sum((basis.T @ basis[::-1]) ** 2) / basis.shape[1]
-    return bool(
-        share
-        > (_MIRRORED_WITH_BITS if shared.separated else _MIRRORED) + basis.shape[1] / len(basis)
-    )
+    beyond_chance = mirrored_share(basis.T, basis[::-1].T) - basis.shape[1] / len(basis)
+    return bool(beyond_chance > (MIRRORED if shared.separated else _MIRRORED_WITHOUT_BITS))
 
 
 def _broadband_scores(stack: BlockStack) -> Floats:
