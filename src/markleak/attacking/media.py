@@ -21,10 +21,14 @@ def run_attack(
     executor = executor or Local(progress)
     domain: Domain
     # Each domain loads libraries that the other does not need.
-    if options.domain == "spectrum":
-        from markleak.attacking.spectrum import SpectrumDomain
+    if options.domain == "spectrum" and sources[0].medium == "audio":
+        from markleak.attacking.spectrum.sound import SoundSpectrumDomain
 
-        domain = SpectrumDomain.of(sources, hosts, options, executor)
+        domain = SoundSpectrumDomain.of(sources, hosts, options, executor)
+    elif options.domain == "spectrum":
+        from markleak.attacking.spectrum.pictures import PictureSpectrumDomain
+
+        domain = PictureSpectrumDomain.of(sources, hosts, options, executor)
     elif sources[0].medium == "audio":
         from markleak.attacking.audio import AudioDomain
 

@@ -14,7 +14,7 @@ from scipy import fft
 
 from markleak.archive import PathLike
 from markleak.arrays import Array, Floats
-from markleak.attacking.spectrum import spectral_blocks
+from markleak.attacking.spectrum.inputs import spectral_blocks
 from markleak.channels import directions
 from markleak.core.verdict import DECISIVE
 from markleak.decoding.decoder import DecodeResult

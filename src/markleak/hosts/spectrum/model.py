@@ -50,6 +50,9 @@ class SpectralBlocks:
     step: float = 0.0
     host: Floats | None = None
 
+    def __len__(self) -> int:
+        return len(self.samples)
+
     @property
     def shape(self) -> Shape:
         return self.samples.shape[1:]
@@ -57,7 +60,7 @@ class SpectralBlocks:
     @property
     def sounding(self) -> Array:
         """Which blocks have a spectrum at all, as (n,)."""
-        return np.asarray(np.ptp(self.samples.reshape(len(self.samples), -1), axis=1) > 0)
+        return np.asarray(np.ptp(self.samples, axis=tuple(range(1, self.samples.ndim))) > 0)
 
     def mapped(self, change: Callable[[Floats], Floats]) -> "SpectralBlocks":
         host = None if self.host is None else change(self.host)

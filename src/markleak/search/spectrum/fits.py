@@ -11,6 +11,7 @@ from markleak.core.model import AttackOptions
 from markleak.core.verdict import LogOdds
 from markleak.grid import Grid
 from markleak.hosts.spectrum.model import SpectralBasis, SpectrumHostModel
+from markleak.types import Scheme, Verdict
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,10 +24,25 @@ class SpectralFit:
     odds: LogOdds
 
     @property
+    def verdict(self) -> Verdict:
+        return self.odds.evidence.verdict
+
+    @property
     def rank(self) -> tuple[bool, float]:
         """A message comes before a pattern, and then the better evidence."""
-        evidence = self.odds.evidence
-        return evidence.verdict == "message", evidence.pattern
+        return self.verdict == "message", self.odds.evidence.pattern
+
+    @property
+    def settled_scheme(self) -> Scheme | None:
+        """The scheme, where more data cannot change it."""
+        if self.verdict != "message":
+            return "constant"
+        # What the two states share cannot be told from a host's own static structure.
+        return None if self.fit.parts[0].host.static is None else "antipodal"
+
+    def charged(self, cost: float) -> "SpectralFit":
+        """With this further price of the search, in nats."""
+        return replace(self, odds=replace(self.odds, search_cost=self.odds.search_cost + cost))
 
 
 def fit_constant(host: SpectrumHostModel, options: AttackOptions) -> Fit[SpectrumHostModel]:

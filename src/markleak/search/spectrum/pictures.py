@@ -33,7 +33,7 @@ def search_pictures(
     `known` holds their symbols as (n, 1).
     """
     fine = [(each.shape, *fine_structure(each)) for each in pictures]
-    placements: tuple[Placement, ...] = ("tiled",)
+    placements: tuple[Placement, ...] = ("tiled",) if options.block else ("stretched",)
     if any(each.shape != grid.block for each in pictures):
         placements = ("stretched", "corner")
     found: list[SpectralFit] = []

@@ -67,7 +67,7 @@ class SoundSearch:
     known_symbols
         Gives the (n, 1) symbols of these recordings' blocks on a grid, if the bits are known.
     longest
-        The longest block that every recording holds.
+        The longest block that is worth a look.
     """
 
     recordings: Sequence[SpectralBlocks]
@@ -208,7 +208,7 @@ class SoundSearch:
     def _chip_grids(self) -> list[Grid]:
         """Those that designers like, and any on which the sound clicks."""
         most = min(LONGEST_SEGMENT, sum(each.shape[0] for each in self.recordings) // FEWEST_BLOCKS)
-        lengths = np.array(self.options.block or self.lengths or range(SHORTEST_SEGMENT, most + 1))
+        lengths = np.array(self.lengths or range(SHORTEST_SEGMENT, most + 1))
         if not len(lengths := lengths[lengths <= min(most, self.longest // 2)]):
             return []
         usual = self.options.block or [each for each in USUAL_LENGTHS if each in lengths]
@@ -232,7 +232,7 @@ class SoundSearch:
 
     def _segments(self, search: SegmentSearch) -> Segments | None:
         offset = self.options.offset[0] if self.options.offset else None
-        return search.best(self.options.block or self.lengths, offset)
+        return search.best(self.lengths, offset)
 
     def _echo_scores(self, lags: Sequence[int], emphasis: Floats) -> list[Floats]:
         """For each sample, the mixture of its lagged products that changes most lastingly."""
