@@ -57,14 +57,38 @@ def test_only_marked_pictures_are_read_as_marked(marked, estimate):
         assert np.array_equal(markleak.remove(pictures()[-1], estimate), pictures()[-1])
 
 
-def test_a_ring_that_changes_sign_is_a_message():
-    bits = np.random.default_rng(0).integers(0, 2, len(pictures()))
-    found = attack(
-        [with_ring(p, (2 * bit - 1) * KEY) for p, bit in zip(pictures(), bits, strict=True)]
-    )
-    assert (found.verdict, found.scheme) == ("message", "antipodal")
+@pytest.mark.parametrize(
+    ("scheme", "one", "zero"),
+    [
+        ("antipodal", KEY, -KEY),
+        # In the mean block, so strong a ring agrees less than the rest of the spectrum does.
+        ("antipodal", 3 * KEY, -3 * KEY),
+        ("on-off", 2 * KEY, 0 * KEY),
+        ("two-pattern", 2 * KEY, 0.7 * ring_key(1)),
+    ],
+)
+def test_a_ring_that_switches_is_a_message(scheme, one, zero):
+    bits = np.random.default_rng(0).permutation(16) % 2
+    keys = [one if bit else zero for bit in bits]
+    found = attack([with_ring(*pair) for pair in zip(pictures(), keys, strict=False)])
+    assert (found.verdict, found.scheme) == ("message", scheme)
     assert len(set(found.bits ^ bits)) == 1
-    assert abs(cosine(found.key, KEY)) > 0.9
+    assert cosine(found.key, one if found.bits[0] == bits[0] else zero) > 0.9
+
+
+def test_a_ring_that_cancels_in_too_few_pictures_is_not_put_elsewhere():
+    marked = [with_ring(pictures()[n], (-1) ** n * 3 * KEY) for n in range(4)]
+    assert attack(marked).verdict == "none"
+
+
+def test_a_blank_picture_is_no_second_bit(marked, estimate):
+    found = attack([*marked[:-1], 0 * marked[0]])
+    assert (found.verdict, len(found.bits)) == ("pattern", len(marked))
+    np.testing.assert_allclose(found.key, estimate.key, atol=1e-4)
+
+
+def test_known_bits_do_not_make_a_constant_ring_a_message(marked):
+    assert attack(marked, known_bits=np.arange(len(marked)) > 2).verdict == "pattern"
 
 
 def test_a_ring_in_one_colour_is_found_there(marked):

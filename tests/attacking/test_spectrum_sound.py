@@ -80,6 +80,19 @@ def test_known_bits_say_which_delay_is_which():
     assert peaks == [110, 170]
 
 
+def test_bits_that_an_echo_does_not_follow_give_no_message():
+    assert attack(with_echo(sound(), DELAYS), known_bits=random_bits(1)).verdict != "message"
+
+
+def test_an_offset_that_leaves_no_segment_gives_no_message():
+    assert attack(with_echo(sound(), DELAYS), offset=BLOCK * BLOCKS - 1000).verdict != "message"
+
+
+def test_a_whole_recording_takes_no_offset():
+    with pytest.raises(markleak.InputError, match="no offset"):
+        attack(sound(), block="whole", offset=5)
+
+
 def test_the_page_names_the_delays(switching):
     draw_delays(axes := Figure().subplots(), switching)
     assert sorted(int(each.get_text()) for each in axes.texts) == [110, 170]
@@ -96,10 +109,25 @@ def test_switching_chips_are_found_and_removed(length):
     assert removal_gain(host, marked, markleak.remove(marked, estimate)) > 3
 
 
-def test_constant_chips_are_a_pattern():
-    found = attack(with_chips(sound(), key := chip_key(), np.ones(BLOCKS)))
+def test_constant_chips_are_a_pattern_even_beside_a_clip_that_holds_no_block():
+    marked = with_chips(sound(), key := chip_key(), np.ones(BLOCKS))
+    found = attack([marked, marked[: BLOCK // 2]])
+    assert [file.n_blocks for file in found.files] == [BLOCKS, 0]
     assert (found.verdict, found.block) == ("pattern", (BLOCK,))
     assert cosine(found.key[: len(key)], key) > 0.85
+
+
+def test_chips_with_a_peak_in_their_cepstrum_are_not_taken_for_an_echo():
+    key = chip_key() + 0.1 * np.cos(2 * np.pi * 137 * fft.rfftfreq(BLOCK))
+    found = attack(with_chips(sound(), key, np.ones(BLOCKS)))
+    assert (found.verdict, found.block) == ("pattern", (BLOCK,))
+
+
+def test_an_echo_that_was_made_on_each_block_s_dft_is_not_taken_for_chips():
+    response = np.log(np.abs(1 + 0.3 * np.exp(-2j * np.pi * 137 * fft.rfftfreq(BLOCK))))
+    found = attack(with_chips(sound(), response, np.ones(BLOCKS)))
+    cepstrum = fft.ifft(found.key).real
+    assert 2 * cepstrum[137] ** 2 > 0.95 * cepstrum @ cepstrum
 
 
 def room(rng):

@@ -1,11 +1,13 @@
 """The host model of log magnitudes, against closed forms and simulation."""
 
+from itertools import combinations
+
 import numpy as np
 import pytest
 from scipy import fft, stats
 
 from markleak.core.model import Mark
-from markleak.hosts.spectrum.bins import fine_structure, places
+from markleak.hosts.spectrum.bins import best_run, fine_structure, places
 from markleak.hosts.spectrum.model import DiagonalForm, SpectralBlocks, SpectrumHostModel, mirrored
 from markleak.hosts.spectrum.prior import learned_posterior
 
@@ -30,6 +32,13 @@ def test_half_of_a_spectrum_mirrors_to_the_whole(shape):
 def test_a_bin_keeps_its_number_or_its_frequency(placement, there):
     index = places((64, 64), (32, 32), placement).reshape(64, 33)
     assert index[-6, 4] == np.arange(32 * 17).reshape(32, 17)[there]
+
+
+@pytest.mark.parametrize("mean", [-3, 0, 3])
+def test_the_best_run_is_that_of_an_exhaustive_search(mean):
+    values = mean + np.random.default_rng(0).standard_normal(30)
+    runs = combinations(range(len(values) + 1), 2)
+    assert best_run(values) == max(runs, key=lambda run: values[slice(*run)].sum())
 
 
 def test_bits_and_equations_are_those_of_a_gaussian_likelihood():

@@ -27,7 +27,7 @@ from markleak.media import Source
 from markleak.parallel.executor import Executor
 from markleak.parallel.shards import Reader, itself
 from markleak.parallel.threads import one_thread
-from markleak.search.spectrum.fits import SpectralFit, fit_constant
+from markleak.search.spectrum.fits import SpectralFit, fit_constant, likeliest_scheme
 
 # A mark in all colours or channels shows in each of them too, so one must show it this much better.
 _LEAD = 1.5
@@ -120,10 +120,12 @@ class SpectrumDomain(Domain):
         """Choose the scheme for good, and estimate the key under its basis's own sparse prior."""
         if lossy := next((each.source.name for each in self.inputs if each.source.lossy), None):
             warn_of_lossy(lossy)
-        basis, statistics = _basis_of(found), found.statistics
+        basis, options = _basis_of(found), found.options
         with one_thread():
-            found, choice = with_final_scheme(found, found.options)
-            return found, basis.key(statistics.equations.flipped(choice.signs), choice.scheme)
+            if options.scheme == "auto":
+                options = replace(options, scheme=likeliest_scheme(found.statistics, options))
+            found, choice = with_final_scheme(found, options)
+            return found, basis.key(found.statistics.equations.flipped(choice.signs), choice.scheme)
 
     @cached_property
     def _channels(self) -> list[str]:

@@ -187,6 +187,19 @@ def around_rings(values: Floats, shape: Shape) -> Floats:
     return np.asarray((np.bincount(ring, values) / np.maximum(np.bincount(ring), 1))[ring])
 
 
+def best_run(values: Floats) -> tuple[int, int]:
+    """The start and the stop of the run of values with the greatest sum. It is never empty."""
+    running = np.pad(values.cumsum(), (1, 0))
+    stop = int(np.argmax(running[1:] - np.minimum.accumulate(running)[:-1])) + 1
+    return int(running[:stop].argmin()), stop
+
+
+def size_of_half(sizes: Floats) -> float:
+    """The size under which these sizes add up to half their total. Zeros make no difference."""
+    ordered = np.sort(sizes)
+    return float(ordered[np.searchsorted(ordered.cumsum(), ordered.sum() / 2)])
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BinBasis(SpectralBasis):
     """Some bins of a block's real DFT.

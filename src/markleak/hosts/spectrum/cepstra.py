@@ -143,7 +143,7 @@ class EchoBasis(SpectralBasis):
     def weighted(self, cepstra: Cepstra, emphasis: Floats) -> SpectrumHostModel:
         """`measure`, with these weights on the frequencies."""
         length, ripples = cepstra.length, cepstra.ripples(self.lags.min())
-        cosines = self._cosines(length).astype(np.float32)
+        cosines = self.cosines(length).astype(np.float32)
         weighted = cosines * emphasis
         gram = weighted @ cosines.T + 1e-3 * np.eye(len(self.lags), dtype=np.float32)
         values = np.linalg.solve(gram, weighted @ ripples.T).T
@@ -159,10 +159,11 @@ class EchoBasis(SpectralBasis):
         variance = variance + self.host_sd**2
         # Each lag has a prior variance of its own, which is zero unless the lag stands out.
         kept = (1 - 4 * variance / np.maximum(mean**2, 1e-300)).clip(0, 1) ** (1 / 4)
-        cosines = self._cosines(self.block[0])
+        cosines = self.cosines(self.block[0])
         halves = (kept * mean) @ cosines, variance @ cosines**2
         key, spread = (mirrored(half, self.block) for half in halves)
         return key, np.sqrt(spread)
 
-    def _cosines(self, length: int) -> Floats:
+    def cosines(self, length: int) -> Floats:
+        """Each lag's ripple in the real DFT of a block of this length, as (d, bins)."""
         return np.asarray(np.cos(np.outer(self.lags, 2 * np.pi * np.fft.rfftfreq(length))))

@@ -8,7 +8,7 @@ which a key uses few. The same `SpectrumHostModel` then serves pictures and soun
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 from scipy import fft, signal
@@ -132,8 +132,6 @@ class SpectrumHostModel(HostModel):
     static: Floats | None = None
     misfit: float = 1.0
 
-    reading_rounds: ClassVar[int] = 2
-
     @property
     def block(self) -> Shape:
         return (self.values.shape[1], 1)
@@ -165,7 +163,7 @@ class SpectrumHostModel(HostModel):
         squares = self.weights * (left**2 + (1 - symbols**2) @ mark.carriers[0] ** 2)
         seen = float(np.sum((self.weights > 0) @ relevance))
         misfit = float(np.sum(squares @ relevance)) / seen if seen > 0 else 1.0
-        # The stated weights count as much as a few blocks, lest a fit to one block seem perfect.
+        # The mark has taken up one block's noise, and the stated weights count as one block more.
         misfit = (len(left) * misfit + 2) / (len(left) + 1)
         return replace(self, static=static, misfit=max(misfit, _LEAST_MISFIT))
 

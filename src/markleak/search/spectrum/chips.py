@@ -6,7 +6,7 @@ a block later. Music with a strict beat passes that test too. But a gain on a DF
 filter, which carries the end of a block round to its start, and no instrument does that.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import log
 
@@ -17,7 +17,8 @@ from markleak.arrays import Array, Floats
 from markleak.core.starts import principal_axes
 from markleak.core.verdict import DECISIVE
 from markleak.grid import Grid
-from markleak.hosts.spectrum.bins import BinBasis, fine_structure
+from markleak.hosts.audio.prediction import lag_products
+from markleak.hosts.spectrum.bins import BinBasis, best_run, fine_structure, size_of_half
 from markleak.hosts.spectrum.model import SpectralBlocks, transformed
 
 FEWEST_BLOCKS, MOST_BLOCKS = 16, 512
@@ -30,6 +31,7 @@ _STARTS, _ROUNDS = 3, 4
 _BAND = 33
 # Bins that lie this far apart are independent. A partial is cut down to this many times its band.
 _APART, _LOUDEST_BIN = 4, 2.0
+# A click is an error of a linear predictor of this order, beside the mean over so many samples.
 _ORDER, _LEVEL_SAMPLES = 16, 129
 # In deviations: of a click's own size, and of the clicks on a grid.
 _LOUDEST_CLICK, _NOTABLE = 4.0, 7.0
@@ -59,7 +61,7 @@ def click_grids(sounds: Sequence[Floats], lengths: Array, offset: int | None) ->
 def _clicks(sound: Floats) -> Floats:
     """The size of each sample's prediction error beside those around it, less the mean."""
     sound = (sound - sound.mean()) * signal.windows.tukey(len(sound), 0.01)
-    lags = np.array([sound[lag:] @ sound[: len(sound) - lag] for lag in range(_ORDER + 1)])
+    lags = lag_products(sound, _ORDER)
     lags[0] = lags[0] * (1 + 1e-9) + 1e-30
     taps = np.append(1, -linalg.solve_toeplitz(lags[:-1], lags[1:]))
     errors = np.abs(np.convolve(sound, taps)[: len(sound)])
@@ -82,7 +84,7 @@ class Chips:
         A guess at each block's, as (n,). They are all 1 for a constant key.
     """
 
-    grid: Grid
+    search: "ChipSearch"
     nats: float
     excess: float
     symbols: Floats
@@ -97,8 +99,9 @@ class ChipSearch:
 
     def __init__(self, grid: Grid, on: SpectralBlocks, off: SpectralBlocks) -> None:
         self.grid, self.blocks = grid, (on, off)
-        (self.logs, self.weights), later = fine_structure(on), fine_structure(off)
-        self.on, self.off = self.logs * np.sqrt(self.weights), later[0] * np.sqrt(later[1])
+        self.logs, self.weights = fine_structure(on)
+        logs, weights = fine_structure(off)
+        self.on, self.off = self.logs * np.sqrt(self.weights), logs * np.sqrt(weights)
         self.first = np.arange(len(self.on)) // _RUN % 2 == 0
 
     def constant(self) -> Chips:
@@ -109,7 +112,7 @@ class ChipSearch:
         return self._judged(on, off, ones)
 
     def switching(self, known: Floats | None) -> Chips:
-        """`known` holds the (n,) symbols, if they are."""
+        """`known` holds the (n,) symbols of a known message."""
         centred, later = (each - each.mean(axis=0) for each in (self.on, self.off))
         # Notes outlast a block, so they cancel here.
         sudden = centred - (later + np.roll(later, 1, axis=0)) / 2
@@ -129,10 +132,9 @@ class ChipSearch:
         # Noise alone gives each bin one, and the host adds as much off the grid as on it.
         beyond = on**2 - 1 if chips.switches else on * (on - off)
         smooth = ndimage.uniform_filter1d(beyond, _BAND).clip(min=0)
-        usual = float(np.sort(smooth)[np.searchsorted(np.sort(smooth).cumsum(), smooth.sum() / 2)])
-        running = np.pad(np.cumsum(np.minimum(beyond, 2 * usual) - usual / 8), (1, 0))
-        stop = int(np.argmax((running - np.minimum.accumulate(running))[1:])) + 1
-        bins = np.arange(running[:stop].argmin(), stop)
+        usual = size_of_half(smooth)
+        # A bin with under an eighth of the usual power counts against the band.
+        bins = np.arange(*best_run(np.minimum(beyond, 2 * usual) - usual / 8))
         information = signs**2 @ self.weights[:, bins] + 1e-9
         mean = signs @ (self.weights * self.logs)[:, bins] / information
         power = ndimage.uniform_filter1d(mean**2, _BAND)
@@ -149,6 +151,7 @@ class ChipSearch:
         )
 
     def _held_out(self, keys: Sequence[Floats], rows: Floats) -> Floats:
+        """Each row's match with the key of the fold that it is not in, as (n,)."""
         return np.where(self.first, rows @ keys[1], rows @ keys[0])
 
     def _judged(self, on: Floats, off: Floats, symbols: Floats) -> Chips:
@@ -157,7 +160,7 @@ class ChipSearch:
         if nats > DECISIVE:
             nats = min(nats, self._circular(symbols))
         excess = float(np.mean(on**2 - off**2)) / self.grid.size
-        return Chips(self.grid, nats - log(2), excess, symbols)
+        return Chips(self, nats - log(2), excess, symbols)
 
     def _circular(self, symbols: Floats) -> float:
         """The log odds that what follows the symbols inside the blocks also wraps round them."""
@@ -215,7 +218,6 @@ def _two_signs(sudden: Floats, rows: Floats) -> Floats:
             signs = np.sign(rows @ _shrunk(rows, signs))
         return signs
 
-    starts: Iterator[Floats] = (
-        settled(np.sign(sudden @ axis), sudden) for axis in principal_axes(sudden, _STARTS)[1]
-    )
+    axes = principal_axes(sudden, _STARTS)[1]
+    starts = [settled(np.sign(sudden @ axis), sudden) for axis in axes]
     return settled(max(starts, key=lambda signs: np.abs(signs @ sudden).sum()), rows)

@@ -42,9 +42,13 @@ _LATER_RAHMONICS = range(3, 17)
 _LOUDEST, _SHORTEST_PERIOD, _LESSER_PEAKS = 1.0, 32, 0.05
 # Any sound may have lone peaks of this size, from a studio's effects.
 _LEAST_PEAKS = 0.003
-_HARMONICS = 5
+# A block's cepstrum folds over at half its length, and a lag needs neighbours short of that.
+_LONGEST_SHARE = 0.46
+# The series for the log of an echo is cut off at this term, or at this size.
+_HARMONICS, _FAINTEST = 5, 0.002
+# In deviations: the most that one block counts for, lest a single note seem to switch.
 _CLIP = 4.0
-# In deviations, at the median lag.
+# In deviations: how much two groups of blocks may differ at the median lag.
 _HOST_CONTRAST = 2.0
 
 
@@ -52,23 +56,22 @@ _HOST_CONTRAST = 2.0
 class Spike:
     """A lag that stands out from its neighbours by `deviations` of theirs.
 
-    `height` is its amplitude in the log magnitude, and `host_sd` a neighbour's.
+    `height` is its amplitude in the log magnitude.
     """
 
     lag: int
     deviations: float
     height: float
-    host_sd: float
 
     @property
     def nats(self) -> float:
-        """The log odds that it is not the host's, before any price for the search."""
-        return (_TAILS + 1) / 2 * log(1 + self.deviations**2 / _TAILS)
+        """The log odds that it is not the host's, after the price of choosing its lag."""
+        return (_TAILS + 1) / 2 * log(1 + self.deviations**2 / _TAILS) - LAG_COST
 
 
 def longest_delay(length: int) -> int:
     """The longest echo that blocks of this length show."""
-    return min(LONGEST_DELAY, int(0.46 * length))
+    return min(LONGEST_DELAY, int(_LONGEST_SHARE * length))
 
 
 def stray_peaks(cepstra: Cepstra) -> float:
@@ -82,11 +85,19 @@ def stray_peaks(cepstra: Cepstra) -> float:
 class Octave:
     """Blocks of sound, measured at the lags from `shortest` up to `longest`.
 
-    `stray` is the size of the sound's `stray_peaks`.
+    Attributes
+    ----------
+    stray
+        The size of the sound's `stray_peaks`.
+    ripples, emphasis
+        The blocks' log magnitudes without their envelope as (n, bins), and each bin's weight.
+    amplitudes, variance, weights
+        For each block and each lag up to `reach`: the amplitude, that of the lags beside it as a
+        mean square, and how much the block counts.
     """
 
     def __init__(self, cepstra: Cepstra, shortest: int, longest: int, stray: float) -> None:
-        self.stray = stray
+        self.stray, self.overlap = stray, window_overlap(cepstra.length)
         self.cepstra, self.shortest, self.longest = cepstra, shortest, longest
         self.ripples = cepstra.ripples(shortest / 2)
         self.emphasis = cepstra.emphasis(shortest, longest)
@@ -116,9 +127,7 @@ class Octave:
         found, tried = [], np.zeros(self.reach, bool)
         for _ in range(_MOST_IN_AN_OCTAVE):
             excess, spread = self._against_neighbours(mean)
-            spread = np.hypot(
-                spread, self.stray * window_overlap(self.cepstra.length)[: self.reach]
-            )
+            spread = np.hypot(spread, self.stray * self.overlap[: self.reach])
             lag = self._greatest(np.abs(excess) / spread * ~tried)
             if abs(excess[lag]) < _NOTABLE * spread[lag]:
                 break
@@ -151,11 +160,10 @@ class Octave:
     def host_sd(self, lag: int) -> float:
         """How large the host's own lasting amplitudes are around a lag."""
         mean = np.average(self.amplitudes, 0, self.weights)
-        return self._spike(lag, 0, self._against_neighbours(mean)[1][lag]).host_sd
+        return float(self._against_neighbours(mean)[1][lag] / self.overlap[lag])
 
     def _spike(self, lag: int, height: float, spread: float) -> Spike:
-        overlap = window_overlap(self.cepstra.length)[lag]
-        return Spike(lag, float(abs(height) / spread), height / overlap, spread / overlap)
+        return Spike(lag, float(abs(height) / spread), height / self.overlap[lag])
 
     def _greatest(self, values: Floats) -> int:
         return self.shortest + int(values[self.shortest : self.longest].argmax())
@@ -173,30 +181,41 @@ class Octave:
         if np.quantile(own, 0.98) > _LOUDEST + np.sqrt(np.median(self.variance[:, lag])):
             return False
         signs = signs if steady else signs - np.average(signs, weights=weights)
-        shares = signs * weights / (signs**2 @ weights + 1e-30)
-        height, spectrum = float(shares @ own) or 1e-30, shares @ self.ripples
-        spectrum *= 2 * np.cos(2 * np.pi * lag * np.fft.rfftfreq(self.cepstra.length))
+        mix = signs * weights / (signs**2 @ weights + 1e-30)
+        # This mixture of the blocks has a height of one at the lag.
+        mix = mix / (float(mix @ own) or 1e-30)
+        return (
+            self._fills_the_band(lag, mix @ self.ripples)
+            and (not steady or _lasts(own, weights))
+            and not self._has_rahmonics(lag, mix @ self.amplitudes)
+        )
+
+    def _fills_the_band(self, lag: int, ripples: Floats) -> bool:
+        """Whether (bins,) ripples of height one at a lag show it in each half of the band."""
+        heights = 2 * ripples * np.cos(2 * np.pi * lag * np.fft.rfftfreq(self.cepstra.length))
         lower = self.emphasis.cumsum() < 0.5
-        halves = [np.average(spectrum, weights=self.emphasis * h + 1e-30) for h in (lower, ~lower)]
-        if min(half / height for half in halves) < _EVEN:
-            return False
-        if steady:
-            period = (
-                (weights.cumsum() / weights.sum() * _PERIODS).astype(int).clip(max=_PERIODS - 1)
-            )
-            totals = np.bincount(period, weights)
-            means = np.bincount(period, weights * own)[totals > 0] / totals[totals > 0]
-            if np.median(means / height) < _EVEN:
-                return False
-        around = ndimage.maximum_filter1d(shares @ self.amplitudes / height, 3)
-        steps = lag / np.array(_LATER_RAHMONICS)
-        neighbours = around.take(np.rint([lag - steps, lag + steps]).astype(np.intp), mode="clip")
-        if np.any(neighbours.min(axis=0)[steps > _SHORTEST_PERIOD] > _RAHMONIC):
-            return False
-        if 2 * lag + 1 >= self.reach:
+        halves = [np.average(heights, weights=self.emphasis * h + 1e-30) for h in (lower, ~lower)]
+        return bool(min(halves) >= _EVEN)
+
+    def _has_rahmonics(self, lag: int, amplitudes: Floats) -> bool:
+        """Whether a peak of height one is among those at the multiples of a note's period."""
+        around = ndimage.maximum_filter1d(amplitudes, 3)
+        periods = lag / np.array(_LATER_RAHMONICS)
+        beside = around.take(np.rint([lag - periods, lag + periods]).astype(np.intp), mode="clip")
+        if np.any(beside.min(axis=0)[periods > _SHORTEST_PERIOD] > _RAHMONIC):
             return True
-        overlap = window_overlap(self.cepstra.length)
-        return bool(around[2 * lag] * np.sqrt(overlap[lag] / overlap[2 * lag]) < _RAHMONIC)
+        if 2 * lag + 1 >= self.reach:
+            return False
+        fading = self.overlap[2 * lag] / self.overlap[lag]
+        return bool(around[2 * lag] >= _RAHMONIC * np.sqrt(fading))
+
+
+def _lasts(amplitudes: Floats, weights: Floats) -> bool:
+    """Whether the mean of (n,) amplitudes shows in most of some periods of equal weight."""
+    period = (weights.cumsum() / weights.sum() * _PERIODS).astype(int).clip(max=_PERIODS - 1)
+    totals = np.bincount(period, weights)
+    means = np.bincount(period, weights * amplitudes)[totals > 0] / totals[totals > 0]
+    return bool(np.median(means / (np.average(amplitudes, weights=weights) or 1e-30)) >= _EVEN)
 
 
 def host_switches(octaves: Sequence[Octave], symbols: Floats) -> bool:
@@ -207,11 +226,12 @@ def host_switches(octaves: Sequence[Octave], symbols: Floats) -> bool:
             each[:, octave.shortest : octave.longest]
             for each in (octave.amplitudes, octave.weights)
         )
-        signs = symbols[:, None] - np.average(symbols[:, None] + 0 * weights, 0, weights)
+        signs = symbols[:, None] - symbols @ weights / weights.sum(axis=0)
         centred = amplitudes - np.average(amplitudes, 0, weights)
-        slope = np.sum(weights * signs * centred, 0) / (np.sum(weights * signs**2, 0) + 1e-30)
-        noise = np.sqrt(np.sum((weights * signs * (centred - slope * signs)) ** 2, 0)) + 1e-30
-        contrasts.append(np.abs(np.sum(weights * signs * centred, 0)) / noise)
+        matched = np.sum(weights * signs * centred, axis=0)
+        slope = matched / (np.sum(weights * signs**2, axis=0) + 1e-30)
+        noise = np.linalg.norm(weights * signs * (centred - slope * signs), axis=0) + 1e-30
+        contrasts.append(np.abs(matched) / noise)
     return bool(np.median(np.concatenate(contrasts)) > _HOST_CONTRAST)
 
 
@@ -225,7 +245,7 @@ def echo_basis(octaves: Sequence[Octave], spikes: Sequence[Spike], length: int) 
         for other, more in heights.items():
             lags.setdefault(lag + other, height * more)
     wanted = sorted(lags, key=lambda lag: -lags[lag])[:MOST_LAGS]
-    kept = sorted(lag for lag in wanted if lags[lag] > 0.002 and lag < 0.46 * length)
+    kept = sorted(lag for lag in wanted if lags[lag] > _FAINTEST and lag < _LONGEST_SHARE * length)
     host_sd = [
         next((each.host_sd(lag) for each in octaves if lag < each.longest), 0.0) for lag in kept
     ]

@@ -14,7 +14,14 @@ from scipy import linalg, ndimage
 from markleak.arrays import Array, Floats
 from markleak.core.verdict import DECISIVE
 from markleak.grid import Shape
-from markleak.hosts.spectrum.bins import BinBasis, frequencies, half_shape, radii, without_envelope
+from markleak.hosts.spectrum.bins import (
+    BinBasis,
+    best_run,
+    frequencies,
+    half_shape,
+    radii,
+    without_envelope,
+)
 from markleak.hosts.spectrum.model import FAINT, LOG_VARIANCE
 from markleak.types import Placement
 
@@ -66,9 +73,9 @@ def find_boxes(
 ) -> list[Box]:
     """The boxes in a profile with this noise, strongest first. The first may be only noise.
 
-    The rest of the profile is a Gaussian process, and a box must beat that alone. Unless it can
-    only be `raised`, it must also beat the cliff that a low-pass filter leaves. `parts` holds the
-    profile in each of several directions, which must bear the box out.
+    The rest of the profile is a Gaussian process, and a box must beat that alone. One that can
+    only be `raised` must lie above zero, and any other must beat the cliff that a low-pass filter
+    leaves. `parts` holds the profile in each of several directions, which must bear the box out.
     """
     size = len(profile)
     precisions, volumes = _processes(variance)
@@ -85,7 +92,10 @@ def find_boxes(
         heights = parts @ matched / (matched @ cells)
         uneven = (heights.var(ddof=1) - (_UNEVEN * box.height) ** 2) / len(parts) * matched @ cells
         gain = plain[best] + box.nats - np.max(plain + cliffs)
-        nats = float(gain / max(1.0, misfit, uneven) - 2 * log(size))
+        gain = gain / max(1.0, misfit, uneven)
+        if raised:
+            gain = min(gain, _above_zero(profile[cells], variance[cells]))
+        nats = float(gain - 2 * log(size))
         if boxes and nats < DECISIVE:
             break
         boxes.append(replace(_trimmed(box, profile) if raised else box, nats=nats))
@@ -99,15 +109,22 @@ def find_boxes(
     return boxes
 
 
+def _above_zero(values: Floats, variance: Floats) -> float:
+    """The log odds that their mean is positive.
+
+    Blocks with opposite signs agree less than by chance, which must not raise all other radii.
+    """
+    return max(float(np.sum(values / variance)), 0) ** 2 / (2 * float(np.sum(1 / variance)))
+
+
 def _trimmed(box: Box, profile: Floats) -> Box:
     """The part of a box that is really raised. One with a sloping top may have lost an edge."""
     cells = box.cells(len(profile))
     if cells.all():
         return box
     excess = profile[cells] - np.median(profile[~cells])
-    running = np.pad((excess - np.median(excess) / 4).cumsum(), (1, 0))
-    stop = int(np.argmax((running - np.minimum.accumulate(running))[1:])) + 1
-    return replace(box, start=box.start + int(running[:stop].argmin()), stop=box.start + stop)
+    start, stop = best_run(excess - np.median(excess) / 4)
+    return replace(box, start=box.start + start, stop=box.start + stop)
 
 
 def _processes(variance: Floats) -> tuple[list[Floats], Floats]:

@@ -1,23 +1,25 @@
 """The search for a mark in the spectrum of sound: its lags or bins, and its segments."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from math import inf, log
+from functools import cached_property, partial
+from math import log
 
 import numpy as np
 
 from markleak.arrays import Floats
 from markleak.core.model import AttackOptions
 from markleak.core.starts import two_means
-from markleak.core.verdict import DECISIVE, LogOdds
+from markleak.core.verdict import DECISIVE
 from markleak.grid import Grid
-from markleak.hosts.spectrum.cepstra import Cepstra
+from markleak.hosts.spectrum.bins import BinBasis
+from markleak.hosts.spectrum.cepstra import Cepstra, EchoBasis
 from markleak.hosts.spectrum.model import SpectralBlocks
 from markleak.search.spectrum.chips import (
     FEWEST_BLOCKS,
     MOST_BLOCKS,
     USUAL_LENGTHS,
+    Chips,
     ChipSearch,
     click_grids,
 )
@@ -32,11 +34,10 @@ from markleak.search.spectrum.echoes import (
     longest_delay,
     stray_peaks,
 )
-from markleak.search.spectrum.fits import SpectralFit, fit_constant, fit_switching, two_states
+from markleak.search.spectrum.fits import SpectralFit, fit_switching, two_states
 from markleak.search.spectrum.segments import (
     LONGEST_SEGMENT,
     SHORTEST_SEGMENT,
-    Segments,
     SegmentSearch,
     lagged_products,
     whitened,
@@ -51,7 +52,8 @@ _SCANS = {1024: (SHORTEST_DELAY, 256), 2048: (256, 512), 8192: (512, LONGEST_DEL
 _LONGEST_SECONDS, _USUAL_RATE = 0.05, 22_050
 # A spike that stands out less than this, beside the best, is more likely the host's.
 _MOST_LAGS, _MINOR = 6, 0.45
-_SHORT_RUN = 256
+# In nats. Beside a sure echo, a second one needs less proof.
+_LIKELY = DECISIVE / 2
 # A state that is rarer than this is more likely one note of the host.
 _RAREST = 0.15
 
@@ -80,16 +82,17 @@ class SoundSearch:
     def best(self) -> SpectralFit | None:
         """The mark with the best evidence, if anything at all stands out."""
         steady = [spike for octave in self._scans for spike in octave.steady()]
-        found = []
-        if self.options.scheme != "constant":
-            switching = [spike for octave in self._scans for spike in octave.switching()]
-            found.append(self._switching_echo(steady, switching))
-        if steady and not any(each and each.rank[0] for each in found):
-            found.append(self._constant_echo(steady))
-        best = max(filter(None, found), key=lambda each: each.rank, default=None)
-        return best if best and best.odds.evidence.verdict != "none" else self._chips()
+        message = self._switching_echo(steady) if self.options.scheme != "constant" else None
+        if message and message.verdict == "message":
+            return message
+        echo, chips = self._constant_echo(steady), self._chips()
+        if echo is None or chips is None:
+            return echo or chips
+        # Chips have lone peaks in their cepstrum, and an echo made on each block's DFT has a grid.
+        is_echo = chips.verdict != "message" and _share_in_echo(chips, echo) > 0.5
+        return echo if is_echo and echo.verdict != "none" else chips
 
-    def blocks(self, grid: Grid, hop: int | None = None) -> SpectralBlocks:
+    def _blocks(self, grid: Grid, hop: int | None = None) -> SpectralBlocks:
         """All the whole blocks on a grid or, with `hop`, overlapping ones."""
         (length,), (offset,) = grid.block, grid.offset
 
@@ -112,98 +115,86 @@ class SoundSearch:
         longest = min(longest, int(_LONGEST_SECONDS * (self.rate or _USUAL_RATE)))
         scans = []
         for frame, (low, high) in _SCANS.items():
-            blocks = self.blocks(Grid.at_origin((min(frame, self.longest),)), frame * 3 // 4)
+            blocks = self._blocks(Grid.at_origin((min(frame, self.longest),)), frame * 3 // 4)
             if low < longest and blocks.sounding.any():
                 scans.append((Cepstra.of(blocks), low, min(high, longest)))
         stray = max((stray_peaks(cepstra) for cepstra, *_ in scans), default=0.0)
         return [octave for scan in scans for octave in Octave.each(*scan, stray)]
 
-    def _constant_echo(self, spikes: Sequence[Spike]) -> SpectralFit:
-        nats = max(spike.nats for spike in spikes) - LAG_COST
-        # Beside a sure echo, a second one needs less proof.
-        spikes = [each for each in spikes if each.nats - LAG_COST >= min(nats, DECISIVE / 2)]
-        frame = max(USUAL_FRAME, 1 << (8 * max(spike.lag for spike in spikes)).bit_length())
-        grid = Grid(self.options.block or (min(frame, self.longest),), self.options.offset or (0,))
-        basis = echo_basis(self._scans, spikes, grid.size)
-        fit = fit_constant(basis.host(self.blocks(grid)), self.options)
-        return SpectralFit(grid, basis, fit, LogOdds(repeats=nats, two_states=-inf))
-
-    def _switching_echo(
-        self, steady: Sequence[Spike], switching: Sequence[Spike]
-    ) -> SpectralFit | None:
-        # Unless it changes sign, an echo shows in the mean, where the host has fewer peaks.
-        sure = any(spike.nats > LAG_COST + DECISIVE for spike in steady)
-        spikes = sorted(
-            [*steady, *(() if sure else switching)], key=lambda spike: -spike.deviations
-        )
-        spikes = [each for each in spikes if each.deviations > _MINOR * spikes[0].deviations]
-        lags = list(dict.fromkeys(spike.lag for spike in spikes))[:_MOST_LAGS]
-        if not lags:
+    def _constant_echo(self, spikes: Sequence[Spike]) -> SpectralFit | None:
+        if not spikes:
             return None
-        octave = next(each for each in self._scans if lags[0] < each.longest)
-        search = SegmentSearch(self._echo_scores(lags, octave.emphasis))
-        segments = self._segments(search)
+        nats = max(spike.nats for spike in spikes)
+        spikes = [each for each in spikes if each.nats >= min(nats, _LIKELY)]
+        # A tapered block shows nearly all of an echo that is under an eighth of its length.
+        frame = max(USUAL_FRAME, 1 << (8 * max(spike.lag for spike in spikes)).bit_length())
+        grid = Grid(self.options.block or (min(frame, self.longest),), (self._offset or 0,))
+        basis = echo_basis(self._scans, spikes, grid.size)
+        return SpectralFit.constant(grid, basis, basis.host(self._blocks(grid)), self.options, nats)
+
+    def _switching_echo(self, steady: Sequence[Spike]) -> SpectralFit | None:
+        """Find the segments from the lags that stand out, and then the lags that change in them."""
+        sure = any(spike.nats > DECISIVE for spike in steady)
+        # Unless it changes sign, an echo shows in the mean, where the host has fewer peaks.
+        unsteady = [] if sure else [spike for each in self._scans for spike in each.switching()]
+        if not (lags := _likeliest_lags([*steady, *unsteady])):
+            return None
+        scan = next(each for each in self._scans if lags[0] < each.longest)
+        search = SegmentSearch(self._echo_scores(lags, scan.emphasis))
+        segments = search.best(self.lengths, self._offset)
         if segments is None or segments.nats < -DECISIVE:
             return None
         grid = segments.grid
-        blocks, start = self.blocks(grid), two_means(search.on(grid))[0]
-        known = self.known_symbols(grid) if self.known_symbols else None
-        octaves = list(
-            Octave.each(Cepstra.of(blocks), SHORTEST_DELAY, 2 * max(lags) + 16, octave.stray)
-        )
-        changing = [spike for each in octaves for spike in each.switching()]
-        signs = (start if known is None else known)[:, 0]
-        following = [spike for each in octaves for spike in each.steady(signs)]
+        if not (blocks := self._blocks(grid)).sounding.any():
+            return None
+        start, known = two_means(search.on(grid))[0], self._known(grid, len(blocks))
+        signs, reach = (start if known is None else known)[:, 0], 2 * max(lags) + 16
+        octaves = list(Octave.each(Cepstra.of(blocks), SHORTEST_DELAY, reach, scan.stray))
         # The first guess at the bits follows any lag that it was made from.
-        following = [
-            each
-            for each in following
-            if each.nats > LAG_COST and (known is not None or each.lag not in lags)
-        ]
-        kept = [*changing, *following]
-        kept += [each for each in steady if each.nats > LAG_COST + DECISIVE / 2]
-        kept = [each for each in kept if each.lag < longest_delay(grid.size)]
-        if not kept or not (changing or following):
+        changing = _changing(octaves, signs, besides=lags if known is None else ())
+        if not changing or host_switches(octaves, signs):
             return None
-        if host_switches(octaves, signs):
-            return None
-        basis = echo_basis(octaves, kept, grid.size)
+        lasting = [each for each in steady if each.nats > _LIKELY]
+        lasting = [each for each in lasting if each.lag < longest_delay(grid.size)]
+        basis = echo_basis(octaves, [*changing, *lasting], grid.size)
         fit = fit_switching(basis.host(blocks), self.options, start, known)
         if known is None and not sure and not _RAREST < fit.p_one[0] < 1 - _RAREST:
             return None
-        stands_out = max(each.nats for each in (*changing, *following, *steady)) - LAG_COST
+        # A message needs its segments, and a lag that stands out or has two clear states.
+        stands_out = max(each.nats for each in (*changing, *steady))
         apart = two_states(fit) - LAG_COST
         nats = min(segments.nats + max(apart, 0), max(stands_out, apart))
-        return SpectralFit(grid, basis, fit, LogOdds(repeats=-inf, two_states=nats))
+        # An echo that switches need not follow the bits that are said to be known.
+        return SpectralFit.switching(grid, basis, fit, nats if known is None else min(nats, apart))
 
     def _chips(self) -> SpectralFit | None:
-        grids, found = self._chip_grids(), []
-        for grid in grids:
-            if search := self._chip_search(grid):
-                known = (
-                    self.known_symbols(grid)[: len(search.on), 0] if self.known_symbols else None
-                )
-                if self.options.scheme in ("auto", "constant"):
-                    found.append(search.constant())
-                if self.options.scheme != "constant":
-                    found.append(search.switching(known))
+        grids = self._chip_grids()
         cost = log(max(len(grids), 1))
-        if not (found := [each for each in found if each.nats > cost + DECISIVE]):
-            return None
+        found = (chips for grid in grids for chips in self._chips_on(grid))
+        decisive = (chips for chips in found if chips.nats > cost + DECISIVE)
         # A grid that divides the true one shows the chips too, but less of them.
-        chips = max(found, key=lambda each: each.excess)
-        grid, search = chips.grid, self._chip_search(chips.grid)
-        assert search is not None
-        basis, count = search.basis(chips), len(chips.symbols)
-        host = basis.host(self._pairs(grid)[0])
+        if (chips := max(decisive, key=lambda each: each.excess, default=None)) is None:
+            return None
+        grid, basis = chips.search.grid, chips.search.basis(chips)
+        host = basis.host(chips.search.blocks[0])
         if not chips.switches:
-            odds = LogOdds(repeats=chips.nats, two_states=-inf, search_cost=cost)
-            return SpectralFit(grid, basis, fit_constant(host, self.options), odds)
-        known = self.known_symbols(grid)[:count] if self.known_symbols else None
-        options = replace(self.options, scheme="antipodal")
+            return SpectralFit.constant(grid, basis, host, self.options, chips.nats, cost)
+        options, known = replace(self.options, scheme="antipodal"), self._known(grid, host.n_blocks)
         fit = fit_switching(host, options, chips.symbols[:, None], known)
-        odds = LogOdds(repeats=-inf, two_states=chips.nats, search_cost=cost)
-        return SpectralFit(grid, basis, fit, odds)
+        return SpectralFit.switching(grid, basis, fit, chips.nats, cost)
+
+    def _chips_on(self, grid: Grid) -> Iterator[Chips]:
+        """What the first blocks on a grid show, beside those that start half a block later."""
+        if (on := self._blocks(grid).first(MOST_BLOCKS)).sounding.sum() < FEWEST_BLOCKS:
+            return
+        rolled = partial(np.roll, shift=-(grid.size // 2), axis=1)
+        later = replace(self, recordings=[each.mapped(rolled) for each in self.recordings])
+        search = ChipSearch(grid, on, later._blocks(grid).first(MOST_BLOCKS))
+        if self.options.scheme in ("auto", "constant"):
+            yield search.constant()
+        if self.options.scheme != "constant":
+            known = self._known(grid, len(on))
+            yield search.switching(None if known is None else known[:, 0])
 
     def _chip_grids(self) -> list[Grid]:
         """Those that designers like, and any on which the sound clicks."""
@@ -212,27 +203,17 @@ class SoundSearch:
         if not len(lengths := lengths[lengths <= min(most, self.longest // 2)]):
             return []
         usual = self.options.block or [each for each in USUAL_LENGTHS if each in lengths]
-        grids = [Grid((each,), self.options.offset or (0,)) for each in usual]
-        offset = self.options.offset[0] if self.options.offset else None
-        clicking = click_grids([each.samples[0] for each in self.recordings], lengths, offset)
-        return list(dict.fromkeys([*grids, *clicking]))
+        grids = [Grid((each,), (self._offset or 0,)) for each in usual]
+        sounds = [each.samples[0] for each in self.recordings]
+        return list(dict.fromkeys([*grids, *click_grids(sounds, lengths, self._offset)]))
 
-    def _chip_search(self, grid: Grid) -> ChipSearch | None:
-        on, off = self._pairs(grid)
-        return ChipSearch(grid, on, off) if on.sounding.sum() >= FEWEST_BLOCKS else None
+    @property
+    def _offset(self) -> int | None:
+        return self.options.offset[0] if self.options.offset else None
 
-    def _pairs(self, grid: Grid) -> tuple[SpectralBlocks, SpectralBlocks]:
-        """The first blocks on a grid, and for each the one that starts half a block later."""
-        later = [
-            each.mapped(lambda sound: np.roll(sound, -(grid.size // 2), axis=1))
-            for each in self.recordings
-        ]
-        on, off = (replace(self, recordings=each).blocks(grid) for each in (self.recordings, later))
-        return on.first(MOST_BLOCKS), off.first(MOST_BLOCKS)
-
-    def _segments(self, search: SegmentSearch) -> Segments | None:
-        offset = self.options.offset[0] if self.options.offset else None
-        return search.best(self.lengths, offset)
+    def _known(self, grid: Grid, count: int) -> Floats | None:
+        """The (count, 1) symbols of the first blocks on a grid, if the bits are known."""
+        return self.known_symbols(grid)[:count] if self.known_symbols else None
 
     def _echo_scores(self, lags: Sequence[int], emphasis: Floats) -> list[Floats]:
         """For each sample, the mixture of its lagged products that changes most lastingly."""
@@ -243,9 +224,33 @@ class SoundSearch:
                 own -= lagged_products(whitened(each.host[0], emphasis, min(lags)), lags)
             products.append(own)
         joined = np.concatenate(products, axis=1)
-        runs = joined[:, : joined.shape[1] // _SHORT_RUN * _SHORT_RUN]
-        runs = runs.reshape(len(lags), -1, _SHORT_RUN).sum(axis=2)
+        runs = joined[:, : joined.shape[1] // SHORTEST_SEGMENT * SHORTEST_SEGMENT]
+        runs = runs.reshape(len(lags), -1, SHORTEST_SEGMENT).sum(axis=2)
         runs -= runs.mean(axis=1, keepdims=True)
         lasting = runs[:, 1:] @ runs[:, :-1].T
         mixture = np.linalg.eigh(lasting + lasting.T)[1][:, -1]
         return [mixture @ each for each in products]
+
+
+def _share_in_echo(chips: SpectralFit, echo: SpectralFit) -> float:
+    """The share of the energy of constant chips that lies at the lags of an echo."""
+    assert isinstance(chips.basis, BinBasis)
+    assert isinstance(echo.basis, EchoBasis)
+    cosines = echo.basis.cosines(chips.grid.size)[:, chips.basis.bins].T
+    key = chips.fit.mark.common[0]
+    explained = cosines @ np.linalg.lstsq(cosines, key)[0]
+    return float(explained @ explained / (key @ key + 1e-30))
+
+
+def _likeliest_lags(spikes: Sequence[Spike]) -> list[int]:
+    """Those of the spikes that stand out most, best first."""
+    spikes = sorted(spikes, key=lambda spike: -spike.deviations)
+    lags = (each.lag for each in spikes if each.deviations > _MINOR * spikes[0].deviations)
+    return list(dict.fromkeys(lags))[:_MOST_LAGS]
+
+
+def _changing(octaves: Sequence[Octave], signs: Floats, besides: Sequence[int]) -> list[Spike]:
+    """The spikes that vary between blocks, and those `besides` some lags that follow (n,) signs."""
+    varying = [spike for each in octaves for spike in each.switching()]
+    following = [spike for each in octaves for spike in each.steady(signs)]
+    return varying + [each for each in following if each.nats > 0 and each.lag not in besides]
