@@ -1,15 +1,16 @@
-"""The normal equations of a mark with a gain for each sample, to which no two blocks respond alike.
+"""The terms of a mark with a gain for each sample, to which no two blocks respond alike.
 
 `stencil` sums over the blocks that share a filter. Here each tap is weighted by the gain that it
 falls on, and the sums run over all blocks, for one row of a block at a time.
 """
 
+from collections.abc import Iterator
 from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from markleak.arrays import Floats
+from markleak.arrays import Array, Floats
 from markleak.grid import Grid
 from markleak.hosts.image.prediction import REACH, TAPS, Predictor
 from markleak.hosts.image.stencil import stencil_for
@@ -49,7 +50,7 @@ def gained_curvature(
     around = tables.around(symbols, counts).T.reshape(-1, count, len(symbols))
     unsure = np.sqrt(np.maximum(1 - around**2, 0))
     taps, roots = predictor.filters.T[:, predictor.choice.ravel()], np.sqrt(weights.T, order="C")
-    gains = by_position(gain, grid)
+    gains = _with_margins(gain, grid, above=REACH)
     down, right = np.array(TAPS).T + REACH
     pairs = list(combinations_with_replacement(range(1 + count), 2))
     seen, hidden = np.zeros((2, 1 + count, 1 + count, len(tables.form.entries)))
@@ -68,11 +69,47 @@ def gained_curvature(
     return tables.completed(seen), hidden
 
 
-def by_position(image: Floats, grid: Grid) -> Floats:
-    """Each block with the margin that its taps reach, as (height + REACH, width + 2·REACH, n)."""
-    padded = np.pad(image, ((REACH, 0), (REACH, REACH)), mode="edge")
-    windows = np.lib.stride_tricks.sliding_window_view(
-        padded, np.add(grid.block, (REACH, 2 * REACH))
-    )
+class Footprints:
+    """The residuals that each block reaches: its own, and those up to REACH below and beside it.
+
+    `weights` is (n, d). So are the blocks that the methods take, each as if all others were zero.
+    """
+
+    def __init__(self, predictor: Predictor, weights: Floats, grid: Grid) -> None:
+        self._filters, self._block = predictor.filters, grid.block
+        choice = predictor.choice.repeat(grid.block[0], axis=0).repeat(grid.block[1], axis=1)
+        self._weights = _with_margins(grid.join(weights, choice.shape), grid, below=REACH)
+        self._choice = _with_margins(choice, grid, below=REACH) if len(self._filters) > 1 else None
+
+    def energies(self, blocks: Floats) -> Floats:
+        """block′·Q·block, as (n,), where Q is the host's precision."""
+        return np.asarray(np.einsum("yxn,yxn->n", self._weights, self._residuals(blocks) ** 2))
+
+    def scores(self, blocks: Floats) -> Floats:
+        """Q·block at each block's own samples, as (n, d)."""
+        weighted = self._weights * self._residuals(blocks)
+        total = sum(coefficient * weighted[window] for window, coefficient in self._taps())
+        return np.reshape(total, blocks.T.shape).T
+
+    def _residuals(self, blocks: Floats) -> Floats:
+        samples = np.ascontiguousarray(blocks.T).reshape(*self._block, -1)
+        total = np.zeros_like(self._weights)
+        for window, coefficient in self._taps():
+            total[window] += coefficient * samples
+        return total
+
+    def _taps(self) -> Iterator[tuple[tuple[slice, slice], Floats]]:
+        """For each tap, the residuals that it takes a block's samples to, and its value there."""
+        height, width = self._block
+        for (down, right), values in zip(TAPS, self._filters.T, strict=True):
+            window = slice(-down, height - down), slice(REACH - right, REACH - right + width)
+            yield window, values if self._choice is None else values.take(self._choice[window])
+
+
+def _with_margins(image: Array, grid: Grid, *, above: int = 0, below: int = 0) -> Array:
+    """Each block with those margins and REACH on either side, as (height, width, n)."""
+    padded = np.pad(image, ((above, below), (REACH, REACH)))
+    shape = np.add(grid.block, (above + below, 2 * REACH))
+    windows = np.lib.stride_tricks.sliding_window_view(padded, shape)
     patches = windows[:: grid.block[0], :: grid.block[1]].transpose(2, 3, 0, 1)
-    return np.ascontiguousarray(patches).reshape(*patches.shape[:2], -1)
+    return np.ascontiguousarray(patches).reshape(*shape, -1)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
 from typing import Self
 
 import numpy as np
@@ -15,12 +14,11 @@ from markleak.core.model import Calibration, HostModel, LookAlikes, Mark, Stratu
 from markleak.grid import Grid, Shape
 from markleak.hosts.image import stencil
 from markleak.hosts.image.clipping import SaturatedBlocks, clipping_log_odds, declip, find_saturated
-from markleak.hosts.image.gained import gained_curvature, rounding_discount
+from markleak.hosts.image.gained import Footprints, gained_curvature, rounding_discount
 from markleak.hosts.image.graphics import flatness_log_odds
 from markleak.hosts.image.prediction import (
     CODEC_PERIOD,
     FEWEST_CODEC_BLOCKS,
-    REACH,
     TAPS,
     Predictor,
     blocking_pattern,
@@ -181,10 +179,11 @@ class PlaneModel:
     def matched_filters(self, patterns: Floats, symbols: Floats) -> tuple[Floats, Floats]:
         """Each bit's cavity field and energy, as (n, K), for a mark with a gain."""
         slopes = self._slopes(patterns, symbols)
+        footprints = Footprints(self.predictor, self.weights, self.grid)
         matched, energy = np.zeros((2, *symbols.shape), np.float32)
         for k, carrier in enumerate(self._gained(patterns[1:])):
             matched[:, k] = np.vecdot(carrier, slopes)
-            energy[:, k] = self._own_energy(carrier).sum(axis=1)
+            energy[:, k] = footprints.energies(carrier)
         return matched + energy * symbols, energy
 
     def newton_terms(
@@ -203,9 +202,10 @@ class PlaneModel:
         """The log likelihood's slope in each sample's log gain, and the information, as images."""
         mark = self.laid_out(patterns, symbols)
         slopes = self.grid.rows(mark) * self._slopes(patterns, symbols)
+        footprints = Footprints(self.predictor, self.weights, self.grid)
         for unsure, carrier in zip(1 - symbols.T**2, self._gained(patterns[1:]), strict=True):
             if unsure.any() and carrier.any():
-                slopes -= unsure[:, None] * self._own_energy(carrier)
+                slopes -= unsure[:, None] * carrier * footprints.scores(carrier)
         # The precision's diagonal is right for a white mark, and the factor allows for any other.
         squared = replace(self.predictor, filters=self.predictor.filters**2)
         information = mark**2 * squared.adjoint(self.as_image(self.weights))
@@ -287,20 +287,6 @@ class PlaneModel:
         gain = self.plane.gain
         gains = np.ones_like(self.weights) if gain is None else self.grid.rows(gain)
         return (gains * pattern for pattern in patterns.astype(np.float32))
-
-    def _own_energy(self, blocks: Floats) -> Floats:
-        """Each sample's share of the energy that its block would have alone, as (n, d).
-
-        The blocks are filtered in a few sets, in which they lie too far apart to overlap.
-        """
-        reach = zip((REACH, 2 * REACH), self.grid.block, strict=True)
-        strides = [1 - (-far // side) for far, side in reach]
-        sets = np.indices(self.counts).reshape(2, -1).T % strides
-        energy = np.zeros_like(blocks)
-        for each in product(*map(range, strides)):
-            some = blocks * (sets == each).all(axis=1)[:, None]
-            energy += some * self.scores(self._filtered(self.as_image(some)))
-        return energy
 
     def _filtered(self, image: Floats) -> Floats:
         return self.grid.rows(self.predictor.residuals(image))
