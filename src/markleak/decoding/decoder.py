@@ -114,26 +114,33 @@ class Decoder:
                 return places
             recorded, found = self.recorded[strip.numbers], blocks.correlation
             trusted = self.secret.scheme != "constant" and found.bears_out(recorded.ravel())
-            evidence = found.evidence
-            faded = blocks.faded(_UNDERSTATED) or (None if self.removing else blocks.faded(_FADED))
-            if faded is not None:
-                evidence, fresh = faded.evidence, faded.probability
-                fresh = np.ones(strip.count) if self.secret.scheme == "constant" else fresh
-            elif self.secret.scheme == "constant":
-                # On a white page clipping halves the strength, but each block still shows the key.
-                if evidence < DECISIVE and (share := blocks.probability().mean()) > 0.75:
-                    evidence = strip.count * (2 * share - 1) ** 2 / 2
-                fresh = np.full(strip.count, float(found.strength > 0.5 or evidence > DECISIVE))
-            elif self.removing and trusted and len(recorded) == strip.count:
-                fresh = found.probability
-            else:
-                fresh = blocks.probability(seek_attenuated=not self.removing)
+            known = trusted and len(recorded) == strip.count
+            fresh, evidence = self._decoded(blocks, strip.count, known=known)
         self._fresh.append(table := fresh.reshape(strip.count, -1))
         self._evidence += evidence
         if not trusted:
             return table
         self.recorded_blocks += len(recorded)
         return np.concatenate([recorded, table[len(recorded) :]])
+
+    def _decoded(self, blocks: KeyedBlocks, count: int, *, known: bool) -> tuple[Floats, float]:
+        """The probabilities that the samples of `count` blocks give, and the evidence of the mark.
+
+        `known` says that all their bits are on record.
+        """
+        found, constant = blocks.correlation, self.secret.scheme == "constant"
+        for size in (_UNDERSTATED,) if self.removing else (_UNDERSTATED, _FADED):
+            if faded := blocks.faded(size):
+                return np.ones(count) if constant else faded.probability, faded.evidence
+        if constant:
+            evidence = found.evidence
+            # On a white page clipping halves the strength, but each block still shows the key.
+            if evidence < DECISIVE and (share := blocks.probability().mean()) > 0.75:
+                evidence = count * (2 * share - 1) ** 2 / 2
+            return np.full(count, float(found.strength > 0.5 or evidence > DECISIVE)), evidence
+        if self.removing and known:
+            return found.probability, found.evidence
+        return blocks.probability(seek_attenuated=not self.removing), found.evidence
 
     def conclude(self) -> DecodeResult:
         """What the samples alone have said. A key that cannot belong to the file is refused."""

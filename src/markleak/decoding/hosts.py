@@ -95,10 +95,9 @@ class StripHosts:
         noise *= float(np.mean((one - zero) ** 2, axis=(0, 2)).sum())
         if self._audio:
             return self._of_audio(gains, noise), Mark(patterns)
-        unit = self._tile[1]
-        return self._of_image(gains, noise / unit**2, zero.sum(axis=1) / unit), Mark(
-            patterns / unit
-        )
+        step = self._tile[1]
+        host = self._of_image(gains, noise / step**2, zero.sum(axis=1) / step)
+        return host, Mark(patterns / step)
 
     def quantised(self) -> JpegHostModel | None:
         """The model for a JPEG on the mark's own grid, if this is one."""

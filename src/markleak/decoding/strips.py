@@ -24,6 +24,8 @@ _FEW_BITS = 64
 _CLEARLY_WRONG = 20.0
 # The white noise, as a multiple of the key's power, under which an attenuated mark is read.
 _CODEC_NOISE = 4.0
+# A mark under this share of its size counts as attenuated. Rounding alone takes less.
+_WHOLE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,9 +81,11 @@ class KeyedBlocks:
         self._hosts, self._carriers = StripHosts(strip, secret, alone=alone), len(secret.carriers)
         self._real = self._hosts.real
         if secret.gain == "texture":
-            # The mark adds to the activity that its own mask follows.
-            likely = self._matched(*self._hosts.first)[0].probability.reshape(strip.count, -1)
-            guess = rules.unmarked(strip, secret, likely)
+            # The mark adds to the activity that its own mask follows, and so seems too small.
+            likely = np.ones(strip.count)
+            if secret.scheme != "constant":
+                likely = self._matched(*self._hosts.first)[0].probability
+            guess = rules.unmarked(strip, secret, likely.reshape(strip.count, -1))
             self._hosts = StripHosts(strip, secret, alone=alone, guess=guess)
 
     @cached_property
@@ -91,8 +95,12 @@ class KeyedBlocks:
 
     @cached_property
     def correlation(self) -> Correlation:
-        """It is taken before any refit, which could split even an unmarked host in two."""
+        """The bits' positions, and the evidence that the mark is there.
+
+        It is taken before any refit, which could split even an unmarked host in two.
+        """
         if self._secret.defence == "natural":
+            # Only the sign of a projection is the bit, so the precision is nominal.
             z = rules.projections(self._secret, self._strip.blocks)
             typical = float(np.median(np.abs(z))) or 1.0
             return Correlation(0.5 + z / (2 * typical), np.full(len(z), 8.0))
@@ -114,13 +122,13 @@ class KeyedBlocks:
         few = self._strip.count * self._carriers < _FEW_BITS
         if not few or self._secret.defence != "none" or self.correlation.evidence > DECISIVE:
             return None
-        gentle, unmarked = self._gentle_match
-        position = unmarked + (gentle.position - unmarked) / size
-        found = self._weighed(Correlation(position, size**2 * gentle.precision), unmarked)
+        noisy, unmarked = self._noisy_match
+        position = unmarked + (noisy.position - unmarked) / size
+        found = self._weighed(Correlation(position, size**2 * noisy.precision), unmarked)
         return found if found.evidence > DECISIVE else None
 
     def correlation_given(self, bits: Floats) -> Correlation:
-        """Under a host model that is fitted without the mark of these first bits.
+        """The positions under a host model that is fitted without the mark of these first bits.
 
         One that is fitted with the mark in place predicts some of it, and understates its size.
         """
@@ -169,13 +177,13 @@ class KeyedBlocks:
         return (1 + symbols) / 2, float(evidence[self._real].sum())
 
     @cached_property
-    def _gentle_match(self) -> tuple[Correlation, Floats]:
+    def _noisy_match(self) -> tuple[Correlation, Floats]:
         """`first_match` under noise that drowns what a codec erases."""
         return self._matched(*self._hosts.noisy(_CODEC_NOISE))
 
     def _weighed(self, found: Correlation, unmarked: Floats) -> Correlation:
-        """With its evidence, given the positions that an unmarked host would have."""
-        # Errors get heavy tails and twice their variance, so that a host's outliers prove nothing.
+        """`found` with its evidence, given the positions that an unmarked host would have."""
+        # Student's t with 8 degrees and twice the variance: a host's outliers must prove nothing.
         one, zero, neither = (
             (1 + (found.position - centre) ** 2 * found.precision / 16) ** -4.5
             for centre in (1, 0, unmarked)
@@ -220,27 +228,32 @@ class KeyedBlocks:
         """
         found = self.correlation
         # Clipping weakens a mark too, but the host model allows for that.
-        whole = (found.precision > 0) & self._hosts.unclipped().repeat(self._carriers)
-        if whole.sum() < _FEW_BITS:
-            return None
-        gentle = self._gentle_match[0]
-        if not self._has_faded(found, gentle, whole):
+        usable = (found.precision > 0) & self._hosts.unclipped().repeat(self._carriers)
+        if usable.sum() < _FEW_BITS or not self._is_attenuated(found, usable):
             return None
         # A model that is fitted with many carriers in place takes part of each for the host.
-        if self._carriers > 1 and not self._has_faded(
-            self.correlation_given(found.probability), gentle, whole
-        ):
-            return None
-        lean = gentle.position - (0.5 if self._secret.scheme == "antipodal" else gentle.strength)
+        if self._carriers > 1:
+            refitted = self.correlation_given(found.probability)
+            if not self._is_attenuated(refitted, usable):
+                return None
+        noisy = self._noisy_match[0]
+        lean = noisy.position - (0.5 if self._secret.scheme == "antipodal" else noisy.strength)
         return 0.5 + 0.5 * np.tanh(lean / (2 * float(lean.std()) or 1))
 
-    def _has_faded(self, found: Correlation, gentle: Correlation, whole: Array) -> bool:
-        """A whole mark gives both filters the same mean, and t(t − 1) that of the squared error."""
-        weight, position = np.minimum(found.precision[whole], 100), found.position[whole]
+    def _is_attenuated(self, found: Correlation, usable: Array) -> bool:
+        """Whether the `usable` bits lie significantly closer together than a whole mark's do."""
+        weight, position = np.minimum(found.precision[usable], 100), found.position[usable]
         on_off = self._secret.scheme == "on-off"
-        if on_off and gentle.strength > 0.1 and _below(position - 0.9 * gentle.position[whole]):
+        # Noise only adds to the mean of (t − zero)(t − one), so a negative mean shows a small mark.
+        zero, one = (0, _WHOLE) if on_off else (0.5 - _WHOLE / 2, 0.5 + _WHOLE / 2)
+        if _below(weight * (position - zero) * (position - one)):
             return True
-        return _below(weight * (position * (position - 1) + (0.1 * position if on_off else 0.05)))
+        # A faint on-off mark still shows in the mean, which is one half for balanced bits. Bits
+        # that are mostly 0 lower that too, but alike under both host models.
+        if not on_off or position.mean() > _WHOLE / 2:
+            return False
+        noisy = self._noisy_match[0]
+        return noisy.strength > 0.1 and _below(position - _WHOLE * noisy.position[usable])
 
 
 def _linear_estimate(host: HostModel, mark: Mark, ridge: float) -> tuple[Floats, Floats]:
