@@ -61,6 +61,21 @@ def test_a_masked_mark_is_read_and_removed(picture, options):
     assert not read(picture, secret).mark_found
 
 
+@pytest.mark.parametrize("scheme", ["antipodal", "constant"])
+def test_a_mask_is_not_misled_by_the_activity_of_a_loud_mark(camera, scheme):
+    host = camera[:192, :192]
+    marked, secret = embed(host, gain="texture", scheme=scheme, dwr=16, rng=1)
+    assert read(marked, secret).mark_found
+    assert squared_error(remove(marked, secret), host) < 0.1 * secret.distortion
+
+
+@pytest.mark.parametrize("gain", ["none", "texture"])
+def test_a_smooth_sky_is_read_with_a_key_that_is_not_exact(camera, gain):
+    marked, secret = embed(camera[:160, -160:], gain=gain, dwr=16, rng=1)
+    key = secret.key + np.random.default_rng(0).normal(0, 0.1, secret.key.shape)
+    assert np.mean(decode(marked, replace(secret, key=key)) != secret.bits) < 0.01
+
+
 @pytest.mark.parametrize("scheme", ["on-off", "antipodal"])
 def test_mixed_carriers_remove_a_mark_that_they_cannot_read(host, scheme):
     marked, secret = embed(host, carriers=4, scheme=scheme, dwr=18, rng=0)

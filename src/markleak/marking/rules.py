@@ -59,22 +59,38 @@ def projections(secret: Secret, blocks: Floats) -> Floats:
     return flat(blocks) @ direction(secret).ravel()
 
 
-def change_in(strip: Strip, secret: Secret, bits: Array, host: Floats | None = None) -> Floats:
-    """What a strip's blocks gain, or would gain if they were `host`, for (n, K) bits."""
-    blocks, unit = strip.blocks if host is None else host, key_unit(secret, strip.full_scale)
-    added = change(secret, blocks, bits, strip.first, unit)
-    return added if secret.gain == "none" else added * gains(strip, secret.gain, secret.mask, host)
+def change_in(strip: Strip, secret: Secret, bits: Array) -> Floats:
+    """What a strip's blocks gain for (n, K) bits."""
+    added = change(secret, strip.blocks, bits, strip.first, key_unit(secret, strip.full_scale))
+    return added if secret.gain == "none" else added * gains(strip, secret.gain, secret.mask)
 
 
 def unmarked(strip: Strip, secret: Secret, bits: Array) -> Floats:
     """A strip's blocks less the change that these (n, K) bits or probabilities made."""
     secret, blocks = without_rejection(secret, strip.blocks)
-    host, whole = blocks, strip.frame.limits is not None and secret.gain == "texture"
+    plain = change(secret, blocks, bits, strip.first, key_unit(secret, strip.full_scale))
+    if secret.gain == "none":
+        return blocks - plain
+    masked = secret.gain == "texture"
+    host = blocks - _local_share(plain, blocks) * plain if masked else blocks
     # A gain follows the host, which each round knows better than the last.
-    for _ in range(1 if secret.gain == "none" else _GAIN_ROUNDS):
-        added = change_in(strip, secret, bits, host)
-        host = blocks - (np.rint(added) if whole else added)
+    for _ in range(_GAIN_ROUNDS):
+        added = plain * gains(strip, secret.gain, secret.mask, host)
+        host = blocks - (np.rint(added) if masked and strip.frame.limits else added)
     return blocks - added
+
+
+def _local_share(mark: Floats, blocks: Floats) -> Floats:
+    """The least-squares factor on a mark's detail around each sample of (n, height, width) blocks.
+
+    It is a first gain that is right in smooth areas. There a loud mark is most of the activity, and
+    a mask that starts from the marked picture runs away.
+    """
+    from scipy.ndimage import uniform_filter
+
+    own, seen = (each - uniform_filter(each, 3, axes=(1, 2)) for each in (mark, blocks))
+    shared, power = (uniform_filter(own * each, 7, axes=(1, 2)) for each in (seen, own))
+    return np.asarray(shared / (power + (1e-6 * power.max() or 1)))
 
 
 def change(secret: Secret, host: Floats, bits: Array, first: int = 0, unit: float = 1) -> Floats:

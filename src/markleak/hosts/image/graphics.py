@@ -39,4 +39,6 @@ def flatness_log_odds(plane: Plane, grid: Grid, patterns: Floats) -> Floats:
     # In a textured block some pairs are equal by chance, so a lead must be three deviations.
     lead = equal[1] - equal[0]
     clear = is_drawing & (lead**2 >= 9 * equal.sum(axis=0))
+    # An on-off mark's blank blocks are flat under any key. Only its 1s show that this one is exact.
+    clear &= np.any(clear & (lead > 0))
     return np.asarray(clear * lead * np.log(_LEAST_RATIO))[:, None]
