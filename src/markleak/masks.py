@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from markleak.arrays import Array, Floats
+from markleak.arrays import Floats
 
 _WINDOWS = (3, 5, 7, 15)
 FEATURES = (*(f"deviation in {side}×{side}" for side in _WINDOWS), "gradient", "level")
@@ -41,15 +41,10 @@ def gains_at(features: Iterable[Floats], mask: Floats) -> Floats:
     """The gain at each sample, from its `mask_features`."""
     logs: Floats | float = 0.0
     for feature, row in zip(features, mask.astype(np.float32), strict=True):
-        knot, beyond = between_knots(feature, len(row))
-        logs = logs + row.take(knot) + beyond * np.diff(row).take(knot)
+        before = np.minimum(np.floor(feature), len(row) - 2)
+        knot = before.astype(np.intp)
+        logs = logs + row.take(knot) + (feature - before) * np.diff(row).take(knot)
     return np.asarray(np.exp(logs))
-
-
-def between_knots(positions: Floats, knots: int) -> tuple[Array, Floats]:
-    """The knot before each position, and the share of the way from there to the next."""
-    before = np.minimum(np.floor(positions), knots - 2)
-    return before.astype(np.intp), positions - before
 
 
 def mask_gains(picture: Floats, mask: Floats) -> Floats:

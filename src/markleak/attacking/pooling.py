@@ -62,8 +62,9 @@ class Chunk:
         """Its bits alone. They need only one refit of the host model, where the key needs more."""
         part = self._unread(mark, p_one)
         if part.known is None or not part.known.all():
-            # The refit fills in clipped samples itself.
-            part = part.with_bits(mark, p_one, impute=False).with_host(mark)
+            # The refit fills in clipped samples itself. A mask's first gains are kept, since
+            # better ones change the size of the mark a little, and hardly any bit.
+            part = part.with_bits(mark, p_one, impute=False).with_host(replace(mark, mask=None))
             part = part.with_bits(mark, p_one, impute=False)
         return self.place, part.reported(mark)[self.core]
 
