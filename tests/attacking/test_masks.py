@@ -119,6 +119,14 @@ def test_a_mark_without_a_mask_is_given_none(options):
     assert (estimate.gain, estimate.mask.size) == ("none", 0)
 
 
+def test_a_mask_that_turns_out_flat_is_dropped(monkeypatch):
+    monkeypatch.setattr("markleak.search.image.masks._gain_varies", lambda found: True)
+    marked, secret = markleak.embed(photograph(), dwr=24, scheme="antipodal", rng=0)
+    estimate = markleak.attack(marked, block=8)
+    assert (estimate.verdict, estimate.gain) == ("message", "none")
+    assert markleak.score(estimate, secret).key_correlation > 0.99
+
+
 @pytest.mark.filterwarnings("ignore:.*compressed with loss")
 def test_what_a_jpeg_erased_is_not_put_down_to_a_mask():
     marked, _ = markleak.embed(photograph(), dwr=24, rng=0)

@@ -19,10 +19,11 @@ from markleak.grid import Grid
 from markleak.hosts.image.large import is_large
 from markleak.hosts.image.model import ImageHostModel, PlaneModel
 from markleak.hosts.image.prediction import CODEC_PERIOD
+from markleak.hosts.image.tile import Tile
 from markleak.hosts.jpeg import JPEG_GRID, quantisation_steps
 from markleak.masks import KNOTS, cell_features, mask_features, texture_mask
 from markleak.search.carriers import fit_carriers, propose_carriers
-from markleak.search.image.grids import MOST_SMALL, GridFit
+from markleak.search.image.grids import MOST_SMALL, GridFit, fit_grid
 
 ImageFit: TypeAlias = Fit[ImageHostModel]
 
@@ -66,9 +67,27 @@ def with_mask(found: GridFit, *, lossy: bool = False) -> GridFit:
     needs_states = not forced and (found.switches or found.evidence.verdict == "none")
     masked = _refined(found, fit, needs_states=needs_states)
     masked = _with_fewer_carriers(masked, found.fit.mark) or _with_more_carriers(masked) or masked
+    if not forced and masked.evidence.verdict != "none" and _is_even(masked.fit):
+        masked = _without_mask(masked)
     if needs_states and (masked.odds.two_states < 0 or masked.evidence.verdict != "message"):
         return found
     return found if masked.evidence.verdict == "none" else masked
+
+
+def _is_even(fit: ImageFit) -> bool:
+    """Whether the mask is flat. Carriers that the plain fit missed can pass for one."""
+    return fit.mark.mask is None or _mask_equations(fit)[0].spread(fit.mark.mask) <= _LEAST_SPREAD
+
+
+def _without_mask(masked: GridFit) -> GridFit:
+    """A plain fit that starts from the masked one's bits."""
+    tiles = [
+        Tile(tuple(replace(m.plane, gain=None) for m in part.host.models), part.host.origin)
+        for part in masked.fit.parts
+    ]
+    symbols = [part.symbols for part in masked.fit.parts]
+    plain = fit_grid(tiles, masked.grid, masked.options, masked.odds.search_cost, symbols)
+    return replace(plain, separated=masked.separated)
 
 
 def _refined(found: GridFit, fit: ImageFit, *, needs_states: bool) -> GridFit:
@@ -176,11 +195,7 @@ def _gain_varies(found: GridFit) -> bool:
         if model.grid != _CELLS:
             terms = [_CELLS.rows(model.as_image(blocks)) for blocks in terms]
         host = _CELLS.rows(model.plane.host_levels(model.laid_out(patterns, symbols)))
-        each.append(
-            MaskEquations.of(
-                cell_features(host), *(x @ np.ones(_CELLS.size, x.dtype) for x in terms)
-            )
-        )
+        each.append(MaskEquations.of(cell_features(host), *(x.sum(axis=1) for x in terms)))
     # A still scene's errors recur in every frame.
     equations = _pooled(each, fit).discounted(float(found.statistics.design_effects.max()))
     even = np.zeros(equations.slope.shape).reshape(-1, KNOTS)
@@ -212,17 +227,22 @@ def _pooled(each: Sequence[MaskEquations], fit: ImageFit) -> MaskEquations:
     return reduce(add, each).discounted(fit.parts[0].host.calibration.overdispersion)
 
 
-def _with_better_mask(fit: ImageFit) -> tuple[ImageFit, float]:
-    """The fit after one step of its table, which its hosts have yet to see, and the step's size."""
+def _mask_equations(fit: ImageFit) -> tuple[MaskEquations, Floats]:
+    """The equations around the fit's mask, and the (F, ·) features of some of its samples."""
     each, some = [], []
     for model, patterns, symbols in _planes(fit):
         features = mask_features(model.plane.host_levels(model.laid_out(patterns, symbols)))
         each.append(MaskEquations.of(features, *model.gain_terms(patterns, symbols)))
         some.append(features.reshape(len(features), -1)[:, ::_STRIDE].copy())
-    equations = _pooled(each, fit)
+    return _pooled(each, fit), np.hstack(some)
+
+
+def _with_better_mask(fit: ImageFit) -> tuple[ImageFit, float]:
+    """The fit after one step of its table, which its hosts have yet to see, and the step's size."""
+    equations, features = _mask_equations(fit)
     before = 0 * texture_mask() if fit.mark.mask is None else fit.mark.mask
     after = equations.updated(before)
-    mask, size = at_unit_power(after, np.hstack(some))
+    mask, size = at_unit_power(after, features)
     parts = tuple(replace(part, host=part.host.with_gain_over(size)) for part in fit.parts)
     mark = replace(fit.mark, patterns=size * fit.mark.patterns, mask=mask)
     return replace(fit, parts=parts, mark=mark), equations.spread(after - before)
