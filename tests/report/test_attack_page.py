@@ -9,8 +9,10 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import markleak
+from markleak.estimate import Evidence
 from markleak.marking.messages import message_bits
 from markleak.media import open_sources
+from markleak.report.attack_figures import draw_evidence
 from markleak.report.attack_page import (
     attack_finding,
     attack_page,
@@ -110,6 +112,13 @@ def test_a_spectrum_is_drawn_with_each_bin_at_its_frequency(block):
     row, column = (np.argwhere(axes.images[0].get_array())[0] + 0.5) / block
     place = (top + row * (bottom - top), left + column * (right - left))
     assert place == pytest.approx((2 / block[0], -3 / block[1]))
+
+
+def test_evidence_of_minus_infinity_is_drawn_as_none():
+    axes = Figure().subplots()
+    draw_evidence(axes, Evidence(pattern=250.0, message=-np.inf))
+    assert [text.get_text() for text in axes.texts] == ["250", "none"]
+    assert axes.get_ylim()[0] == 0
 
 
 def test_a_message_is_quoted_as_it_is(make_estimate):

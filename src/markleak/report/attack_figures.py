@@ -29,12 +29,14 @@ _MOST_DOTS = 20_000
 def draw_evidence(axes: Axes, evidence: Evidence) -> None:
     """Draw the evidence for a pattern and for a message, against the threshold."""
     values = [evidence.pattern, evidence.message]
-    shown = np.clip(np.nan_to_num(values), -1e9, 1e9)
+    # Minus infinity stands for no evidence at all, and gets no bar.
+    shown = np.nan_to_num(values, neginf=0).clip(-1e9, 1e9)
     colours = [VERMILION if value >= Evidence.DECISIVE else GREY for value in values]
     axes.bar(["A repeated\npattern", "A switching\nmessage"], shown, 0.45, color=colours)
     for place, value in enumerate(shown):
+        number = f"{value:,.0f}" if abs(value) >= 100 else f"{value:.1f}"
         axes.annotate(
-            f"{value:,.0f}" if abs(value) >= 100 else f"{value:.1f}",
+            number if values[place] > -np.inf else "none",
             (place, value),
             (0, 3 if value >= 0 else -11),
             textcoords="offset points",
