@@ -24,7 +24,7 @@ def test_carriers_are_paired_whatever_their_order_and_signs(secret):
     assert (result.bit_error_rate, result.n_bits, result.swapped) == (1 / 64, 4096, True)
     assert (result.key_error, result.key_zero_error, result.coverage) == (0, 0, 1)
     assert (result.key_correlation, result.subspace_overlap) == pytest.approx((1, 1))
-    assert (result.found_carriers, result.true_carriers, result.notes) == (4, 4, ())
+    assert result.notes == ()
 
 
 def test_on_off_carriers_keep_their_signs(camera):
@@ -41,7 +41,8 @@ def test_missing_carriers_are_misses_and_spare_ones_are_reported(secret):
     assert "misses" in result.notes[0]
     spare = np.concatenate([np.eye(8)[None], secret.carriers])
     result = score(estimate_with(secret, spare, secret.carrier_bits[:, [1, 0, 1, 2, 3]]), secret)
-    assert (result.bit_error_rate, result.key_error, result.found_carriers) == (0, 0, 5)
+    assert (result.bit_error_rate, result.key_error) == (0, 0)
+    assert "the estimate has 5 and the secret 4" in result.notes[0]
 
 
 def test_unrelated_carriers_score_as_chance(secret):

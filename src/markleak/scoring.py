@@ -42,10 +42,9 @@ class Score:
     swapped
         Whether the estimate's two patterns, and so its bits, were exchanged to match. With
         several carriers, whether those of the first true one were.
-    found_carriers, true_carriers
-        How many each has. An estimate whose verdict is "none" has none.
     subspace_overlap
-        The share of the true carriers' span that lies in the span of the estimated ones.
+        The share of the true carriers' span that lies in the span of the estimated ones. It is
+        the figure to go by where the carriers are not separated.
     """
 
     bit_error_rate: float = nan
@@ -57,19 +56,14 @@ class Score:
     coverage: float = nan
     exact: bool = False
     swapped: bool = False
-    found_carriers: int = 1
-    true_carriers: int = 1
     subspace_overlap: float = nan
     notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        several = max(self.found_carriers, self.true_carriers) > 1
         return (
             f"Score(bit_error_rate={self.bit_error_rate:.4g}, key_error={self.key_error:.4g}, "
             f"key_correlation={self.key_correlation:.4g}, coverage={self.coverage:.3g}, "
-            f"exact={self.exact}"
-            + f", carriers={self.found_carriers} of {self.true_carriers}" * several
-            + (f", notes={self.notes})" if self.notes else ")")
+            f"exact={self.exact}" + (f", notes={self.notes})" if self.notes else ")")
         )
 
 
@@ -117,12 +111,11 @@ def score(estimate: Estimate, secret: Secret | Sequence[Secret]) -> Score:
             "Estimate.load and Secret.load read them from files"
         )
     truth = truths[0]
-    found = 0 if estimate.verdict == "none" else len(estimate.carriers)
     if any(len(each.carriers) != len(truth.carriers) for each in truths):
         raise InputError("the secrets differ in their number of carriers: give those of one key")
     if estimate.domain != "samples":
         note = "A key in the spectrum cannot be compared with a secret, whose key is in samples."
-        return Score(found_carriers=found, true_carriers=len(truth.carriers), notes=(note,))
+        return Score(notes=(note,))
     open_question = truth.scheme_inferred and truth.scheme == "on-off"
     scheme = estimate.scheme if open_question else truth.scheme
     symmetric = Modulation(scheme).symmetric
@@ -130,11 +123,12 @@ def score(estimate: Estimate, secret: Secret | Sequence[Secret]) -> Score:
     keys, pairing = _score_keys(estimate, truth, symmetric)
     bits = compare_bits(estimate, truths, pairing)
     notes = [*keys.notes, *bits.notes]
-    if found and found != len(truth.carriers):
-        outcome = "the rest count as misses" if found < len(truth.carriers) else "the best are used"
-        notes.append(f"The estimate has {found} carriers for {len(truth.carriers)}: {outcome}.")
+    found, true = len(estimate.carriers), len(truth.carriers)
     if estimate.verdict == "none":
         notes.insert(0, "The attack found no mark, so these figures score a guess.")
+    elif found != true:
+        outcome = "the rest count as misses" if found < true else "the best are used"
+        notes.append(f"Carriers: the estimate has {found} and the secret {true}, so {outcome}.")
     blind = np.count_nonzero(estimate.bit_probability == 0.5)
     if estimate.verdict == "message" and bits.count and blind > estimate.n_blocks / 100:
         notes.append(
@@ -147,8 +141,6 @@ def score(estimate: Estimate, secret: Secret | Sequence[Secret]) -> Score:
         bit_error_rate=bits.error_rate,
         n_bits=bits.count,
         p_value=bits.p_value,
-        found_carriers=found,
-        true_carriers=len(truth.carriers),
         notes=tuple(notes),
     )
 
@@ -170,7 +162,8 @@ def _score_keys(estimate: Estimate, secret: Secret, symmetric: bool) -> tuple[Sc
 
     notes: tuple[str, ...] = ()
     if _is_placed(estimate, secret):
-        notes += (f"The true key is compared as it lies on {describe_shape(estimate.block)}.",)
+        shape = describe_shape(estimate.block)
+        notes += (f"The true key is compared as it lies on the estimate's {shape} samples.",)
     if estimate.gain == secret.gain and np.array_equal(estimate.mask, secret.mask):
         relative = follows_loudness(secret.gain)
         unit = 1.0 if relative else unit_ratio(estimate.full_scale, secret.full_scale)
@@ -310,11 +303,8 @@ def _chance_of_overlap(both: int, count: int, ones: int, guessed: int) -> float:
 def compare_bits(estimate: Estimate, secrets: Sequence[Secret], pairing: Pairing) -> Agreement:
     """Match each secret with the estimate's file in the same place."""
     if not estimate.separated:
-        return Agreement(
-            notes=(
-                "The carriers were not separated: they have no bits, and only their span counts.",
-            )
-        )
+        note = "The carriers were not separated: they have no bits, and only their span counts."
+        return Agreement(notes=(note,))
     block = secrets[0].block
     bare = min(len(block), len(estimate.block)) == 1 and estimate.key.size == secrets[0].key.size
     if estimate.block != block and not bare and not _is_placed(estimate, secrets[0]):

@@ -47,10 +47,10 @@ def test_attack_passes_its_options_on_and_reports_every_carrier(secret, attack_g
     found = run(f"{line} --json").json
     assert (given["carriers"], given["gain"], given["domain"]) == (3, "texture", "samples")
     np.testing.assert_array_equal(given["known_bits"], secret.carrier_bits)
-    assert (found["carriers"], found["true_carriers"], found["separated"]) == (3, 3, True)
+    assert (found["carriers"], found["gain"], found["separated"]) == (3, "texture", True)
     assert (found["message"], len(found["files"][0]["bits"])) == ("hi", 3 * 576)
-    np.testing.assert_allclose(found["mask"], secret.mask)
-    assert "3 found, 3 in the secret" in run(line).out
+    assert found["subspace_overlap"] == pytest.approx(1)
+    assert "Subspace overlap" in run(line).out
 
 
 def test_carriers_that_are_not_separated_give_no_bits(secret, attack_gives):

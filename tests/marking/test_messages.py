@@ -45,7 +45,7 @@ def test_no_text_is_seen_in_bits_that_hold_none():
         ("", "at least one character"),
         (b"bytes", "must be text"),
         ("\udcff", "not valid Unicode"),
-        ("é" * 14, "28 bytes, and 256 blocks hold at most 27"),
+        ("é" * 14, "28 bytes, and the blocks hold at most 27"),
         ("x" * 1025, "limit is 1024"),
     ],
 )

@@ -18,7 +18,7 @@ from markleak.cli.options import (
     key_option,
     seed_option,
 )
-from markleak.report.text import percent
+from markleak.report.text import counted, percent
 from markleak.types import DEFENCES, GAINS, SCHEMES
 
 
@@ -191,7 +191,7 @@ def decode(marked: Path, key: Path, as_json: bool) -> None:
         terminal.say(
             f"This key's mark was not found in {marked}: do not trust the bits.", bold=True
         )
-    differing = f"{percent(agreement.error_rate)} of {agreement.count:,} bits differ"
+    differing = f"{percent(agreement.error_rate)} errors in {counted(agreement.count, 'bit')}"
     terminal.print_facts(
         [
             ("Scheme", messages.describe_scheme(decoded.secret)),

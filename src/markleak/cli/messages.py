@@ -15,7 +15,7 @@ from markleak.cli import terminal
 from markleak.estimate import Estimate, Evidence, has_bits, tables_by_file
 from markleak.grid import describe_shape
 from markleak.marking.messages import read_message
-from markleak.report.text import PLACEMENT_WORDS, percent
+from markleak.report.text import PLACEMENT_WORDS, counted, percent
 from markleak.scoring import Score
 from markleak.secret import Secret
 
@@ -114,7 +114,6 @@ def as_json(estimate: Estimate, scores: Score | None) -> dict[str, object]:
         "carriers": len(estimate.carriers) if has_key else 0,
         "separated": estimate.separated if has_key else None,
         "placement": estimate.placement if has_key else None,
-        "mask": estimate.mask if has_key and estimate.mask.size else None,
         "diagnostics": estimate.diagnostics,
         "expected_bit_error_rate": estimate.expected_bit_error_rate if read else None,
         "expected_key_error": estimate.expected_key_error if has_key else None,
@@ -138,7 +137,7 @@ def show(estimate: Estimate, scores: Score | None, outputs: Mapping[str, Path | 
     if len(files) > 1:
         _show_files(files)
     if scores:
-        _show_scores(scores)
+        _show_scores(scores, several=len(estimate.carriers) > 1)
     if any(outputs.values()):
         terminal.heading("Saved")
         terminal.print_facts((name.capitalize(), path) for name, path in outputs.items())
@@ -210,20 +209,17 @@ def _show_files(files: list[_FileResult]) -> None:
     )
 
 
-def _show_scores(scores: Score) -> None:
+def _show_scores(scores: Score, *, several: bool) -> None:
     def shown(value: float, text: str) -> str | None:
         return None if isnan(value) else text
 
     terminal.heading("Against the secret")
     rate, error = scores.bit_error_rate, scores.key_error
-    several = max(scores.found_carriers, scores.true_carriers) > 1
-    counts = f"{scores.found_carriers} found, {scores.true_carriers} in the secret"
     overlap = shown(scores.subspace_overlap, f"{scores.subspace_overlap:.4f}")
     terminal.print_facts(
         [
-            ("Carriers", counts if several else None),
             ("Subspace overlap", overlap if several else None),
-            ("Bit error rate", shown(rate, f"{percent(rate)} of {scores.n_bits:,} bits")),
+            ("Bit error rate", shown(rate, f"{percent(rate)} of {counted(scores.n_bits, 'bit')}")),
             ("Key error", shown(error, f"{error:.3f}")),
             ("Key correlation", shown(scores.key_correlation, f"{scores.key_correlation:.4f}")),
             ("Within 95% intervals", shown(scores.coverage, percent(scores.coverage))),

@@ -49,9 +49,8 @@ def message_bits(text: str, n_blocks: int, carriers: int = 1) -> Bits:
     payload, n_bits = as_payload(text), n_blocks * carriers
     if frame_length(len(payload)) > n_bits:
         room = max(0, (n_bits - frame_length(0)) // 8)
-        blocks = f"{n_blocks} blocks" + f" of {carriers} carriers" * (carriers > 1)
         raise InputError(
-            f"the message has {len(payload)} bytes, and {blocks} hold at most {room}: "
+            f"the message has {len(payload)} bytes, and the blocks hold at most {room}: "
             "shorten it, or use smaller blocks, more carriers or a larger host"
         )
     frame = np.frombuffer(payload + _checksum(payload), np.uint8)
