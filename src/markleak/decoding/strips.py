@@ -82,7 +82,7 @@ class KeyedBlocks:
         self._real = self._hosts.real
         if secret.gain == "texture":
             # The mark adds to the activity that its own mask follows, and so seems too small.
-            likely = np.ones(strip.count)
+            likely: Floats = np.ones(strip.count)
             if secret.scheme != "constant":
                 likely = self._matched(*self._hosts.first)[0].probability
             guess = rules.unmarked(strip, secret, likely.reshape(strip.count, -1))
