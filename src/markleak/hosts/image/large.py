@@ -88,13 +88,14 @@ class BlockStack:
             return np.array([grid.split(image) for image in images])
 
         shown = [_shown(plane) for plane in tile.planes]
+        gains = [plane.gain for plane in tile.planes if plane.gain is not None]
         return cls(
             samples=split([plane.samples for plane in tile.planes]),
             floor=split([plane.floor + plane.noise for plane in tile.planes]),
             level=split([plane.level for plane in tile.planes]),
             scale=split([plane.scale for plane in tile.planes]),
             seen=split(shown) if any(map(np.ndim, shown)) else None,
-            gain=None if first.gain is None else split([first.gain] * len(tile.planes)),
+            gain=split(gains) if gains else None,
             host_removed=first.host_removed,
         )
 
