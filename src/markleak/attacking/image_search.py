@@ -1,9 +1,10 @@
 """The search in images and video: which channel, and which size of block, holds the mark."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from math import isqrt, log, prod
+from typing import TypeAlias
 
 import numpy as np
 
@@ -30,6 +31,7 @@ from markleak.hosts.image.large import is_large
 from markleak.hosts.image.tile import Tile, in_blocks
 from markleak.limits import check_block, check_carriers
 from markleak.parallel.threads import one_thread
+from markleak.search.image.carriers import find_carriers
 from markleak.search.image.colour import VIEWS, find_channel
 from markleak.search.image.grids import (
     FEWEST_BLOCKS,
@@ -49,18 +51,17 @@ _MOST_FRAMES = 64
 # A block that divides the true one holds at most half of its key.
 _MOSTLY = 0.65
 
+_Crowded: TypeAlias = Mapping[Shape, int]
+"""As in a `CarrierFinding`."""
+
 
 @dataclass(frozen=True, eq=False)
 class _SearchSample:
-    """Windows on the first frames, each with its corner. `whole` if that is one entire frame.
-
-    `crowded` is as in a `GridSearch`.
-    """
+    """Windows on the first frames, each with its corner. `whole` if that is one entire frame."""
 
     windows: list[tuple[InputFrame, Shape]]
     units: SampleUnits
     whole: bool
-    crowded: dict[Shape, int] = field(default_factory=dict)
     _proposals: dict[str, BlockProposals] = field(default_factory=dict)
 
     @classmethod
@@ -96,6 +97,10 @@ class _SearchSample:
     def in_colour(self) -> bool:
         """Whether every frame has red, green and blue."""
         return all(marked.frame.layout in ("rgb", "cmyk") for marked, _ in self.windows)
+
+    @property
+    def lossy(self) -> bool:
+        return any(marked.lossy for marked, _ in self.windows)
 
     def views(self) -> Sequence[str]:
         """The channels in which a search must look."""
@@ -143,15 +148,15 @@ def search_images(
         likely = [options.block] if options.block else sample.proposals(views[0]).first
         large_first = bool(message) or all(prod(each) > MOST_SMALL for each in likely[:1])
         found, offset = None, options.offset or (0, 0)
-        if large_first and (finding := _in_large_blocks(large, sample, None)):
+        if large_first and (finding := _in_large_blocks(large, sample, None, {})):
             found = large.result(finding)
             if not _suits_small_blocks(found):
                 return found
             options = replace(options, block=found.grid.block)
         elif message and not options.block and message.fits_only_whole(offset, views[0]):
             return large.result(_as_given(large, sample))
-        small = _in_small_blocks(sample, options, message)
-        if not large_first and (finding := _in_large_blocks(large, sample, small)):
+        small, crowded = _in_small_blocks(sample, options, message)
+        if not large_first and (finding := _in_large_blocks(large, sample, small, crowded)):
             return large.result(finding)
         agrees = found is None or small.odds.evidence.verdict == found.odds.evidence.verdict
         return small if agrees or found is None else found
@@ -201,19 +206,19 @@ def _on_its_grid(
 
 
 def _in_large_blocks(
-    large: LargeBlockSearch, sample: _SearchSample, small: SearchResult | None
+    large: LargeBlockSearch, sample: _SearchSample, small: SearchResult | None, crowded: _Crowded
 ) -> LargeBlockFinding | None:
     """A mark in a tile or in the whole frame, if that is a better account than `small`."""
     options, seen = large.options, small
     if small is not None and small.odds.evidence.verdict == "none":
         seen = None
-    if seen and seen.odds.shows_carrier and seen.grid.size <= MOST_SMALL and not sample.crowded:
+    if seen and seen.odds.shows_carrier and seen.grid.size <= MOST_SMALL and not crowded:
         return None
     if options.block:
         tiled = _on_its_grid(large, sample, options.block, 0.0)
         return tiled if tiled and tiled.found and not _is_small(tiled) else None
     periods = [seen.grid.block] if seen else []
-    tiled = _best_tile(large, sample)
+    tiled = _best_tile(large, sample, crowded)
     if tiled and _only_repeats(tiled, periods):
         return None
     periods += [tiled.reader.grid.block] if tiled else []
@@ -250,9 +255,11 @@ def _simplest(findings: Sequence[LargeBlockFinding]) -> LargeBlockFinding:
     return min(close, key=lambda each: (*_simplicity(each), each.reader.grid.size))
 
 
-def _best_tile(large: LargeBlockSearch, sample: _SearchSample) -> LargeBlockFinding | None:
+def _best_tile(
+    large: LargeBlockSearch, sample: _SearchSample, crowded: _Crowded
+) -> LargeBlockFinding | None:
     cost = 2 * log(LONGEST_SIDE)
-    for block, count in sample.crowded.items():
+    for block, count in crowded.items():
         counted = replace(large, options=replace(large.options, carriers=count))
         if (finding := _on_its_grid(counted, sample, block, cost)) and finding.found:
             return finding
@@ -279,29 +286,32 @@ def _likely_tiles(proposals: BlockProposals) -> set[Shape]:
 
 def _in_small_blocks(
     sample: _SearchSample, options: AttackOptions, message: FramedMessage | None
-) -> SearchResult:
+) -> tuple[SearchResult, _Crowded]:
     if options.channel in PRIMARIES and sample.in_colour:
         # A mark in this colour alone shows far better against the two others.
-        found = _in_any_channel(sample, replace(options, channel="auto"), message)
+        found, crowded = _in_any_channel(sample, replace(options, channel="auto"), message)
         if found.options.channel == options.channel:
-            return found
+            return found, crowded
     return _in_any_channel(sample, options, message)
 
 
 def _in_any_channel(
     sample: _SearchSample, options: AttackOptions, message: FramedMessage | None
-) -> SearchResult:
+) -> tuple[SearchResult, _Crowded]:
     views = sample.views() if options.channel == "auto" else [options.channel]
     tried: dict[str, GridFit] = {}
+    crowded: _Crowded = {}
     for view in views:
         cost = 0 if len(views) == 1 else log(2 if view == "luma" else 4)
-        if found := _grid_search(sample, view, options, message, cost).best():
-            tried[view] = found
-            if found.odds.shows_carrier:
+        search = _grid_search(sample, view, options, message, cost)
+        if fits := search.fits():
+            finding = find_carriers(search, fits, lossy=sample.lossy)
+            tried[view], crowded = finding.best, {**finding.crowded, **crowded}
+            if finding.best.odds.shows_carrier:
                 break
     if tried and all(each.evidence.verdict == "none" for each in tried.values()):
         view = next(iter(tried))
-        tried[view] = with_mask(tried[view], lossy=sample.windows[0][0].lossy)
+        tried[view] = with_mask(tried[view], lossy=sample.lossy)
     marked = {view: each for view, each in tried.items() if each.evidence.verdict != "none"}
     plain = Grid(options.block or USUAL_BLOCK, options.offset or (0, 0))
     if message and not marked:
@@ -321,8 +331,8 @@ def _in_any_channel(
             refit = fit_grid(tiles, found.grid, told, found.odds.search_cost, symbols)
             if refit.evidence.verdict != "none":
                 refit = replace(refit, separated=found.separated)
-                return replace(_result(sample, channel, refit, options), alone=alone)
-    return _result(sample, view, found, options)
+                return replace(_result(sample, channel, refit, options), alone=alone), crowded
+    return _result(sample, view, found, options), crowded
 
 
 def _grid_search(
@@ -336,9 +346,7 @@ def _grid_search(
     if options.dwr is not None and not tiles[0].planes[0].host_removed:
         power = np.mean([plane.samples.var() for tile in tiles for plane in tile.planes])
         options = replace(options, key_sd=float(np.sqrt(power / 10 ** (options.dwr / 10))) or None)
-    search = GridSearch(
-        proposals=sample.proposals(view), options=options, cost=cost, crowded=sample.crowded
-    )
+    search = GridSearch(proposals=sample.proposals(view), options=options, cost=cost)
     if message is None:
         return search
     usual = options.block or message.usual_block(options.offset or (0, 0), view)
@@ -349,7 +357,7 @@ def _result(
     sample: _SearchSample, channel: str, found: GridFit, options: AttackOptions
 ) -> SearchResult:
     if found.evidence.verdict != "none":
-        found = with_mask(found, lossy=any(marked.lossy for marked, _ in sample.windows))
+        found = with_mask(found, lossy=sample.lossy)
     fit, first = found.fit, found.fit.parts[0]
     planes = [model.plane for part in fit.parts for model in part.host.models]
     whole = (BitPlace(0, 0, (0, 0), first.host.counts), first.reported(fit.mark))

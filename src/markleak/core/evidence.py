@@ -337,7 +337,10 @@ def _tests(
     mean, broad = mark.mean_block(p_one), mark.carriers
     broad_mean, symmetry = mean[:, None], SymmetryTest(0.0, 0.0)
     if alike.narrowband:
-        broad, broad_mean = _broadband(broad, host.block), _broadband(broad_mean, host.block)
+        broad, broad_mean = (
+            broadband_part(broad, host.block),
+            broadband_part(broad_mean, host.block),
+        )
     if alike.symmetric is not None:
         symmetry = SymmetryTest.of(scores, broad, alike)
 
@@ -401,7 +404,7 @@ def _bimodality(
     ]
 
 
-def _broadband(patterns: Floats, block: Shape) -> Floats:
+def broadband_part(patterns: Floats, block: Shape) -> Floats:
     """Patterns shaped (..., d), each without its stripes and its two strongest cosines.
 
     A quantised coefficient that is 0 in some blocks and one step in others looks exactly like a

@@ -12,7 +12,7 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 
 from markleak.arrays import Array, Floats
-from markleak.core.evidence import carrier_log_odds
+from markleak.core.evidence import broadband_part, carrier_log_odds
 from markleak.core.fit import Fit
 from markleak.core.model import HostModel
 from markleak.core.starts import principal_axes, standardised_cosines
@@ -32,6 +32,9 @@ MIRRORED = 0.7
 """A subspace with more `mirrored_share` than this is likely the host's own. Hosts give 0.9."""
 _BLOCKS_FOR_A_CARRIER = 8
 _MOST_SAMPLES = 2**21
+# A quantiser makes things that switch: single cosines, and products of the true carriers' symbols.
+# Without its strongest cosines, none reached a fifth of a true carrier's power in JPEG files.
+_FAINTEST_AFTER_A_CODEC = 0.25
 # Bits give 0.29 without noise, and amplitudes that lie evenly on a sphere give none.
 _LEAST_CONTRAST, _PLAIN_CONTRAST, _STARK_CONTRAST = 0.04, 0.1, 0.12
 # Times the root of carriers over blocks. A sphere gives about 0.2, and a weak mark over 1.
@@ -67,23 +70,24 @@ def fit_carriers(
     proposals: Iterable[CarrierProposal],
     count: int | None,
     fit_from: Callable[[Floats], Fit[Model] | None],
-    faintest: float = 0.0,
+    *,
+    after_codec: bool = False,
 ) -> tuple[Fit[Model], bool] | None:
     """A fit of two or more carriers, and whether they are separated. None if there is only one.
 
     `count` is the number of carriers if it is given. `fit_from` fits the blocks from (n, K)
-    symbols, or declines. A carrier with under `faintest` of the strongest's power is dropped. A
-    subspace that is not separated may be the host's own, so it needs other evidence.
+    symbols, or declines. `after_codec` says that the marked signal was compressed. A subspace that
+    is not separated may be the host's own, so it needs other evidence.
     """
     unseparated = None
     for proposal in proposals:
         fit = fit_from(proposal.symbols)
-        if fit and (proposal.even or count):
+        if fit and (count or (proposal.even and not (after_codec and _is_partly_a_codec_s(fit)))):
             unseparated = unseparated or (fit, False)
         if not proposal.binary:
             continue
         if not count:
-            fit = pruned(fit, lambda fit: _switching(fit, faintest), fit_from)
+            fit = pruned(fit, lambda fit: _switching(fit, after_codec=after_codec), fit_from)
         if fit and _is_separated(fit):
             return fit, True
     return unseparated
@@ -132,7 +136,7 @@ def propose_carriers(
             # A host's own directions are even or odd, and a codec gives them something like bits.
             needed, even = _STARK_CONTRAST, False
         each = unmixed(amplitudes, weights, symbols)
-        if not count and _only_one_switches(each):
+        if not (count or even) and _only_one_switches(each):
             continue
         binary = _contrast(each, weights) > needed
         if not count and not (kept := distinct(symbols, -np.arange(len(axes)))).all():
@@ -196,13 +200,26 @@ def _only_one_switches(amplitudes: Floats) -> bool:
     return bool(second < min(_TWO_PEAKS, first - _LEAD))
 
 
-def _switching(fit: Fit[HostModel], faintest: float) -> Array:
-    """Which carriers have two states, and bits of their own."""
+def _switching(fit: Fit[HostModel], *, after_codec: bool) -> Array:
+    """Which carriers have two states and bits of their own, and were not made by a codec."""
     odds = carrier_log_odds(fit)
     symbols = np.concatenate([part.symbols for part in fit.parts])
-    powers = np.sum(fit.mark.carriers**2, axis=(0, 2))
-    strong = powers >= faintest * powers.max()
-    return np.asarray((odds > DECISIVE) & strong & distinct(symbols, odds))
+    real = (odds > DECISIVE) & distinct(symbols, odds)
+    if after_codec:
+        powers = np.sum(_broadband_carriers(fit) ** 2, axis=1)
+        real &= powers >= _FAINTEST_AFTER_A_CODEC * powers.max()
+    return np.asarray(real)
+
+
+def _is_partly_a_codec_s(fit: Fit[HostModel]) -> bool:
+    """Carriers that are not separated are mixtures, so their principal axes are compared."""
+    powers = np.linalg.svd(_broadband_carriers(fit), compute_uv=False) ** 2
+    return bool(powers.min() < _FAINTEST_AFTER_A_CODEC * powers.max())
+
+
+def _broadband_carriers(fit: Fit[HostModel]) -> Floats:
+    """As (K, planes·d)."""
+    return np.hstack(list(broadband_part(fit.mark.carriers, fit.parts[0].host.block)))
 
 
 def _is_separated(fit: Fit[HostModel]) -> bool:

@@ -1,7 +1,7 @@
 """Fit the grids that are worth a fit, and keep the one that explains the images best."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import log, prod
 from operator import attrgetter
@@ -16,10 +16,8 @@ from markleak.core.model import AttackOptions
 from markleak.core.verdict import DECISIVE, LogOdds
 from markleak.estimate import Evidence
 from markleak.grid import Grid, Shape
-from markleak.hosts.image.large import is_large
 from markleak.hosts.image.model import ImageHostModel
 from markleak.hosts.image.tile import Tile, in_blocks
-from markleak.search.carriers import CarrierProposal, fit_carriers, propose_carriers
 from markleak.search.image.offsets import aligned_offset, fitted_offset, likely_offset
 from markleak.search.image.periods import SIDES, BlockProposals, WhitenedImage
 
@@ -35,9 +33,8 @@ _MOST_SHIFTS = 3
 _SURE = 0.85
 # With this much log10 evidence, less likely grids are not tried.
 _BEYOND_DOUBT = 100.0
-_CLEARLY_BETTER, _A_CARRIER_MORE, _BETTER_AFTER_A_CODEC = 1.25, 1.04, 2.0
-# A codec gives a carrier a twin, with less than this share of its power.
-_CODEC_TWIN = 0.25
+CLEARLY_BETTER = 1.25
+"""How many times more a fit must explain to overturn a simpler or a likelier one."""
 _rank = attrgetter("rank")
 
 
@@ -136,8 +133,6 @@ class GridSearch:
         For a known message: each tile's symbols on a grid, or None if they do not fit that grid.
     cost
         Minus the log of the prior probability of this channel.
-    crowded
-        Gains each block that seems to hold more carriers than can be fitted here, with their count.
     """
 
     proposals: BlockProposals
@@ -145,10 +140,9 @@ class GridSearch:
     usual: Shape = USUAL_BLOCK
     known_symbols: Callable[[Grid], Sequence[Floats] | None] | None = None
     cost: float = 0.0
-    crowded: dict[Shape, int] = field(default_factory=dict)
 
-    def best(self) -> GridFit | None:
-        """The best fit, or None if no grid holds enough blocks and fits the known message."""
+    def fits(self) -> list[GridFit]:
+        """A fit of one carrier for each block that was worth trying, the best first."""
         tried: dict[Shape, GridFit | None] = {}
 
         def try_out(blocks: Sequence[Shape]) -> list[GridFit]:
@@ -162,77 +156,11 @@ class GridSearch:
             fits = try_out([plain])
         if not any(f.odds.shows_carrier or f.evidence.pattern > _BEYOND_DOUBT for f in fits):
             fits = try_out([] if self.options.block else self.proposals.second)
-        if found := [each for each in fits if each.evidence.verdict != "none"]:
-            single: GridFit | None = _likeliest(found)
-        else:
-            single = tried[plain] or max(fits, key=_rank, default=None)
-        return single and self._with_more_carriers(single, fits)
-
-    def _with_more_carriers(self, single: GridFit, others: Sequence[GridFit]) -> GridFit:
-        """A mark with several carriers fools the fit of one, so each block is looked at again."""
-        options = self.options
-        if options.carriers == 1 or options.scheme == "constant" or options.bits is not None:
-            return single
-
-        def better(several: GridFit | None) -> list[GridFit]:
-            if several is None or options.carriers or single.evidence.verdict == "none":
-                return [several] if several else []
-            # Masks and clipping add directions, and on a wrong grid a pattern's parts take turns.
-            plain = several.separated and several.grid == single.grid
-            bar = (_A_CARRIER_MORE if plain else _CLEARLY_BETTER) * single.explained
-            # A codec also splits one carrier in two, neither of which has clear bits.
-            clear = not plain or several.evidence.message > single.evidence.message / 2
-            if single.odds.quantised and not several.separated:
-                # Its artefacts follow the mean block, which a mark without bits does not have.
-                clear = several.fit.choice.scheme == "antipodal"
-                bar = _BETTER_AFTER_A_CODEC * single.explained
-            return [several] if several.explained > bar and clear else []
-
-        repeats = float(single.statistics.design_effects[0])
-        found = better(self._several(single.grid, repeats, _scores(single.fit.parts)))
-        blocks = [each.grid.block for each in others]
-        if not found and single.evidence.verdict == "message" and single.odds.shows_carrier:
-            if options.block or [single.grid.block] == self.proposals.first[:1]:
-                return single
-            # No lines point to this block, so it may hold a quarter of one of several carriers.
-            blocks.append(tuple(2 * side for side in single.grid.block))
-        for grid in {Grid(block, options.offset or _ORIGIN): 0 for block in blocks}:
-            found += better(self._several(grid, repeats)) if grid != single.grid else []
-        if not found:
-            return single
-        # A multiple of the block, or a wrong offset, explains as much with more carriers.
-        best = max(found, key=lambda each: (each.separated, each.rank))
-        close = (e for e in found if e.separated == best.separated and e.rank[:2] == best.rank[:2])
-        as_good = [each for each in close if _CLEARLY_BETTER * each.rank[2] >= best.rank[2]]
-        return min([best, *as_good], key=lambda each: len(each.fit.p_one) * each.grid.size)
-
-    def _several(self, grid: Grid, repeats: float, scores: Floats | None = None) -> GridFit | None:
-        tiles, options = in_blocks(self.tiles, grid), self.options
-        if not tiles or (grid.size > MOST_SMALL and not options.carriers):
-            return None
-        if scores is None:
-            hosts = [ImageHostModel.rough(tile, grid.block) for tile in tiles]
-            scores = np.concatenate([host.scores() for host in hosts], axis=1)
-        ends = np.cumsum([prod(tile.shape) // grid.size for tile in tiles])[:-1]
-        fits: dict[Fit[ImageHostModel], GridFit] = {}
-
-        def fit_from(symbols: Floats) -> Fit[ImageHostModel]:
-            found = fit_grid(tiles, grid, options, self._cost(grid), np.split(symbols, ends))
-            fits[found.fit] = found
-            return found.fit
-
-        def affordable() -> Iterator[CarrierProposal]:
-            for proposal in propose_carriers(scores, grid.block, options.carriers, repeats):
-                if not is_large(grid.block, proposal.symbols.shape[1]):
-                    yield proposal
-                elif proposal.binary or proposal.even:
-                    self.crowded.setdefault(grid.block, proposal.symbols.shape[1])
-
-        faintest = _CODEC_TWIN * self._compressed
-        if (several := fit_carriers(affordable(), options.carriers, fit_from, faintest)) is None:
-            return None
-        found = replace(fits[several[0]], separated=several[1])
-        return found if found.odds.shows_carrier or options.carriers else None
+        if not fits:
+            return []
+        found = [each for each in fits if each.evidence.verdict != "none"]
+        best = _likeliest(found) if found else tried[plain] or max(fits, key=_rank)
+        return [best, *(each for each in fits if each is not best)]
 
     def _with_block(self, block: Shape) -> GridFit | None:
         """Only switching can show an offset, so without it the grid stays at home."""
@@ -270,7 +198,7 @@ class GridSearch:
             return None
         each = np.split(symbols, np.cumsum([len(rows) for rows in blocks])[:-1])
         # It is a second try at the same grid, which doubles the chance of a fluke.
-        found = fit_grid(tiles, grid, self.options, self._cost(grid) + log(2), each)
+        found = fit_grid(tiles, grid, self.options, self.cost_of(grid) + log(2), each)
         return found if found.odds.shows_carrier else None
 
     def _shifted(self, found: GridFit) -> GridFit:
@@ -289,10 +217,10 @@ class GridSearch:
 
     def _believes(self, moved: GridFit) -> bool:
         """A JPEG's own edges draw a weak fit off the origin."""
-        return not self._compressed or moved.evidence.message > _BEYOND_DOUBT
+        return not self.shows_jpeg_grid or moved.evidence.message > _BEYOND_DOUBT
 
     @property
-    def _compressed(self) -> bool:
+    def shows_jpeg_grid(self) -> bool:
         return any(tile.planes[0].jpeg_steps is not None for tile in self.tiles)
 
     def _better_offset(self, found: GridFit) -> Shape:
@@ -313,9 +241,9 @@ class GridSearch:
         symbols = self.known_symbols(grid) if self.known_symbols else None
         if blocks < FEWEST_BLOCKS or (self.known_symbols and symbols is None):
             return None
-        return fit_grid(tiles, grid, options, self._cost(grid), symbols)
+        return fit_grid(tiles, grid, options, self.cost_of(grid), symbols)
 
-    def _cost(self, grid: Grid) -> float:
+    def cost_of(self, grid: Grid) -> float:
         """Half of the prior goes to the usual choice, and the rest is spread evenly."""
         cost = self.cost
         if self.options.block is None:
@@ -333,10 +261,6 @@ class GridSearch:
         return self.proposals.tiles
 
 
-def _scores(parts: Sequence[BlockPosterior[ImageHostModel]]) -> Floats:
-    return np.concatenate([part.host.scores() for part in parts], axis=1)
-
-
 def _likeliest(fits: Sequence[GridFit]) -> GridFit:
     """They come in the spectrum's order, which only a clearly better fit overturns."""
     first = fits[0]
@@ -344,7 +268,7 @@ def _likeliest(fits: Sequence[GridFit]) -> GridFit:
     if len(rivals) == 1:
         return first
     best = max(rivals, key=_rank)
-    bar = (*first.rank[:2], _CLEARLY_BETTER * first.rank[2])
+    bar = (*first.rank[:2], CLEARLY_BETTER * first.rank[2])
     return first if first.odds.shows_carrier and best.rank < bar else best
 
 

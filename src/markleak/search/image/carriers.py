@@ -1,0 +1,116 @@
+"""Look again at the grids of one channel, for a mark of several carriers.
+
+Such a mark fools the fit of one carrier, which finds a mixture of them, or a part of their block.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from math import prod
+
+import numpy as np
+
+from markleak.arrays import Floats
+from markleak.core.fit import Fit
+from markleak.core.verdict import DECISIVE
+from markleak.grid import Grid, Shape
+from markleak.hosts.image.large import is_large
+from markleak.hosts.image.model import ImageHostModel
+from markleak.hosts.image.tile import in_blocks
+from markleak.search.carriers import CarrierProposal, fit_carriers, propose_carriers
+from markleak.search.image.grids import CLEARLY_BETTER, MOST_SMALL, GridFit, GridSearch, fit_grid
+
+# Plain bits on the same grid, in a file that no codec has touched, need explain only a little more.
+_SLIGHTLY_BETTER = 1.04
+
+
+@dataclass(frozen=True, eq=False)
+class CarrierFinding:
+    """The best fit, and the count in each block that seems to hold too many carriers to fit."""
+
+    best: GridFit
+    crowded: Mapping[Shape, int] = field(default_factory=dict)
+
+
+def find_carriers(search: GridSearch, fits: Sequence[GridFit], *, lossy: bool) -> CarrierFinding:
+    """`fits` are those of one carrier, the best first. `lossy` says that the files are."""
+    single, options = fits[0], search.options
+    if options.carriers == 1 or options.scheme == "constant" or options.bits is not None:
+        return CarrierFinding(single)
+    rivals = _Rivals(search, single, after_codec=lossy or search.shows_jpeg_grid)
+    found, crowded = rivals.on(single.grid)
+    blocks = [each.grid.block for each in fits]
+    if not found and single.evidence.verdict == "message" and single.odds.shows_carrier:
+        if options.block or [single.grid.block] == search.proposals.first[:1]:
+            return CarrierFinding(single, crowded)
+        # No lines point to this block, so it may hold a quarter of one of several carriers.
+        blocks.append(tuple(2 * side for side in single.grid.block))
+    for grid in dict.fromkeys(Grid(block, options.offset or (0, 0)) for block in blocks):
+        if grid != single.grid:
+            more, others = rivals.on(grid)
+            found, crowded = found + more, others | crowded
+    return CarrierFinding(_simplest(found) if found else single, crowded)
+
+
+@dataclass(frozen=True, eq=False)
+class _Rivals:
+    """Fits of several carriers, each set against the best fit of a `single` one."""
+
+    search: GridSearch
+    single: GridFit
+    after_codec: bool
+
+    def on(self, grid: Grid) -> tuple[list[GridFit], dict[Shape, int]]:
+        """A fit on this grid if it is the better one, and the block's count if it is crowded."""
+        tiles, options = in_blocks(self.search.tiles, grid), self.search.options
+        if not tiles or (grid.size > MOST_SMALL and not options.carriers):
+            return [], {}
+        if grid == self.single.grid:
+            hosts = [part.host for part in self.single.fit.parts]
+        else:
+            hosts = [ImageHostModel.rough(tile, grid.block) for tile in tiles]
+        scores = np.concatenate([host.scores() for host in hosts], axis=1)
+        ends = np.cumsum([prod(tile.shape) // grid.size for tile in tiles])[:-1]
+        fits: dict[Fit[ImageHostModel], GridFit] = {}
+        crowded: dict[Shape, int] = {}
+
+        def fit_from(symbols: Floats) -> Fit[ImageHostModel]:
+            cost = self.search.cost_of(grid)
+            found = fit_grid(tiles, grid, options, cost, np.split(symbols, ends))
+            fits[found.fit] = found
+            return found.fit
+
+        def affordable(proposal: CarrierProposal) -> bool:
+            too_many = is_large(grid.block, count := proposal.symbols.shape[1])
+            if too_many and (proposal.binary or proposal.even):
+                crowded.setdefault(grid.block, count)
+            return not too_many
+
+        repeats = float(self.single.statistics.design_effects[0])
+        proposals = propose_carriers(scores, grid.block, options.carriers, repeats)
+        chosen = fit_carriers(
+            filter(affordable, proposals), options.carriers, fit_from, after_codec=self.after_codec
+        )
+        found = [replace(fits[chosen[0]], separated=chosen[1])] if chosen else []
+        return [each for each in found if options.carriers or self._is_better(each)], crowded
+
+    def _is_better(self, several: GridFit) -> bool:
+        odds, single = several.odds, self.single
+        # Carriers that are not separated have no two states to show, so their symmetry must do.
+        symmetry_shows = odds.varies_freely >= odds.search_cost + DECISIVE
+        if not odds.shows_carrier or not (several.separated or symmetry_shows):
+            return False
+        if single.evidence.verdict == "none":
+            return True
+        # Masks, clipping and codecs add directions, and on a wrong grid a key's parts take turns.
+        plain = several.separated and several.grid == single.grid and not self.after_codec
+        return (
+            several.explained > (_SLIGHTLY_BETTER if plain else CLEARLY_BETTER) * single.explained
+        )
+
+
+def _simplest(fits: Sequence[GridFit]) -> GridFit:
+    """A multiple of the block, or a wrong offset, explains as much with more carriers."""
+    best = max(fits, key=lambda each: (each.separated, each.rank))
+    alike = (e for e in fits if e.separated == best.separated and e.rank[:2] == best.rank[:2])
+    as_good = [each for each in alike if CLEARLY_BETTER * each.rank[2] >= best.rank[2]]
+    return min([best, *as_good], key=lambda each: len(each.fit.p_one) * each.grid.size)
