@@ -11,6 +11,10 @@ from markleak.errors import InputError
 Shape: TypeAlias = tuple[int, ...]
 ShapeLike: TypeAlias = int | str | tuple[int, ...] | list[int]
 
+USUAL_BLOCK: Shape = (8, 8)
+"""What `embed` marks pictures in, and what a search tries even if nothing points to it."""
+USUAL_AUDIO_BLOCK: Shape = (1024,)
+
 
 def parse_shape(value: ShapeLike, axes: int, *, name: str = "block", least: int = 1) -> Shape:
     """Read `8`, `"8x16"` or `(8, 16)` as a size along each of `axes` axes."""

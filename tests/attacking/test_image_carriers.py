@@ -46,6 +46,14 @@ def test_a_codec_adds_no_carrier(host, count):
     assert len(markleak.attack(after_jpeg(marked, 88)).carriers) == count
 
 
+@pytest.mark.filterwarnings("ignore::markleak.MarkleakWarning")
+@pytest.mark.parametrize("seed", [1, 2])
+def test_what_a_coarse_quantiser_leaves_of_one_carrier_is_no_subspace(camera, seed):
+    marked, _ = markleak.embed(camera, dwr=25, rng=seed)
+    estimate = markleak.attack(after_jpeg(marked, 75))
+    assert (estimate.verdict, len(estimate.carriers)) == ("message", 1)
+
+
 def test_the_strongest_carrier_comes_first(host):
     keys = white_keys(3, (8, 8)) * np.reshape([1, 2, 1.4], (3, 1, 1))
     estimate = markleak.attack(with_carriers([host], keys, rms=3)[0])

@@ -48,6 +48,13 @@ def test_a_fainter_second_pattern_is_not_taken_for_none():
     assert shared(blocks(np.hstack([bits, (1 - bits) / 2]), strength=0.5)).scheme == "two-pattern"
 
 
+@pytest.mark.parametrize("strength", [0.2, 0.3, 1.0])
+def test_misread_ones_are_not_taken_for_a_second_pattern(strength):
+    for seed in range(5):
+        bits = np.random.default_rng(seed).integers(0, 2, (60, 1))
+        assert shared(blocks(bits, seed, strength)).scheme in ("on-off", "constant")
+
+
 def test_carriers_are_counted_and_a_sphere_is_not_taken_for_bits():
     gaussian = np.random.default_rng(0).standard_normal((120, 5))
     bits = shared(blocks(np.sign(gaussian)))

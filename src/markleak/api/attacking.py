@@ -1,8 +1,6 @@
 """`markleak.attack` and `markleak.attack_blocks`."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from math import prod
 from typing import Literal
 
 import numpy as np
@@ -12,11 +10,11 @@ from markleak.archive import as_bits, as_numbers
 from markleak.arrays import Bits, Floats, Seed
 from markleak.attacking.blocks import run_attack_on_blocks
 from markleak.attacking.media import run_attack
-from markleak.attacking.paper import attack_with_paper
+from markleak.attacking.paper import attack_with_paper, place_for_paper
 from markleak.core.model import AttackOptions
-from markleak.errors import InputError, warn
+from markleak.errors import InputError
 from markleak.estimate import Estimate
-from markleak.grid import ShapeLike, describe_shape, parse_shape
+from markleak.grid import ShapeLike, parse_shape
 from markleak.limits import (
     MAX_CARRIERS,
     MAX_PAPER_BLOCK,
@@ -156,16 +154,9 @@ def attack(
     )
     progress = progress or silent
     with executor_for(client, progress) as executor:
-        found = run_attack(sources, options, hosts, executor, progress)
         if adaptive:
-            return found
-        if shape is None and (found.placement != "tiled" or prod(found.block) > MAX_PAPER_BLOCK):
-            usual = (MAX_PAPER_BLOCK,) if audio else (8, 8)
-            warn(
-                f"a key of {describe_shape(found.block)} samples shows, which {method} cannot "
-                f"model, so it is run on blocks of {describe_shape(usual)}: use the adaptive method"
-            )
-            found = run_attack(sources, replace(options, block=usual), hosts, executor, progress)
+            return run_attack(sources, options, hosts, executor, progress)
+        found = place_for_paper(sources, options, hosts, executor, progress)
         return attack_with_paper(
             sources,
             found,

@@ -28,7 +28,7 @@ from markleak.core.message import KnownMessage
 from markleak.core.model import AttackOptions
 from markleak.errors import InputError, warn, warn_of_lossy
 from markleak.estimate import FileSpan
-from markleak.grid import Grid
+from markleak.grid import USUAL_AUDIO_BLOCK, Grid
 from markleak.hosts.audio.excerpt import Excerpt
 from markleak.hosts.audio.windows import WIDEST, Window
 from markleak.limits import MAX_AUDIO_BLOCK, MAX_SEARCHED_AUDIO_BLOCK
@@ -39,7 +39,6 @@ from markleak.parallel.threads import one_thread
 from markleak.search.audio.grids import AudioFit, AudioSearch
 from markleak.search.audio.known import KnownSymbols
 
-_USUAL_BLOCK = 1024
 _FEWEST_SAMPLES = 256
 _SHORTEST_GIVEN_BLOCK = 2
 
@@ -147,7 +146,7 @@ class AudioDomain(Domain):
             window, grid = fits[0].window, fits[0].true_grid
             found = (self.blocks.through(window) if window else self.blocks).settle(fits)
         if found.odds.evidence.verdict == "none" and not (plan.known_symbols or plan.options.whole):
-            shortest = min(_USUAL_BLOCK, plan.longest, self._lengths[0])
+            shortest = min(*USUAL_AUDIO_BLOCK, plan.longest, self._lengths[0])
             grid = Grid(plan.options.block or (shortest,), plan.options.offset or (0,))
             return replace(
                 found, grid=grid, options=replace(found.options, channel=plan.channels[0])

@@ -26,7 +26,7 @@ from markleak.attacking.pipeline import (
 )
 from markleak.core.model import AttackOptions
 from markleak.errors import InputError
-from markleak.grid import Grid, Shape, describe_shape
+from markleak.grid import USUAL_BLOCK, Grid, Shape, describe_shape
 from markleak.hosts.image.large import is_large
 from markleak.hosts.image.tile import Tile, in_blocks
 from markleak.limits import check_block, check_carriers
@@ -36,7 +36,6 @@ from markleak.search.image.colour import VIEWS, find_channel
 from markleak.search.image.grids import (
     FEWEST_BLOCKS,
     MOST_SMALL,
-    USUAL_BLOCK,
     GridFit,
     GridSearch,
     fit_grid,

@@ -10,8 +10,7 @@ import numpy as np
 from markleak.arrays import Array
 from markleak.attacking.frames import InputFile
 from markleak.core.message import KnownMessage
-from markleak.grid import Grid, Shape, describe_shape
-from markleak.search.image.grids import USUAL_BLOCK
+from markleak.grid import USUAL_BLOCK, Grid, Shape, describe_shape
 from markleak.search.image.periods import SIDES
 
 

@@ -4,18 +4,20 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice, pairwise, repeat
+from math import prod
 from operator import attrgetter
 
 import numpy as np
 
 from markleak.arrays import Array, Bits, Floats, Seed
+from markleak.attacking.media import run_attack
 from markleak.channels import unit_ratio
 from markleak.core.message import KnownMessage
 from markleak.core.model import AttackOptions
 from markleak.errors import InputError, naming, warn
 from markleak.estimate import Estimate
-from markleak.grid import Grid
-from markleak.limits import check_block
+from markleak.grid import USUAL_AUDIO_BLOCK, USUAL_BLOCK, Grid, describe_shape
+from markleak.limits import MAX_PAPER_BLOCK, check_block
 from markleak.media import Frame, Source
 from markleak.media.source import paired_frames
 from markleak.media.strips import flat, plane_shape, strips
@@ -45,6 +47,25 @@ class _RowLayout:
     grid: Grid
     channel: str
     full_scale: float | None
+
+
+def place_for_paper(
+    sources: Sequence[Source],
+    options: AttackOptions,
+    hosts: Sequence[Source] | None,
+    executor: Executor,
+    progress: Progress,
+) -> Estimate:
+    """The adaptive attack, on the usual block if it finds one that the paper cannot model."""
+    found = run_attack(sources, options, hosts, executor, progress)
+    if options.block or (found.placement == "tiled" and prod(found.block) <= MAX_PAPER_BLOCK):
+        return found
+    usual = USUAL_AUDIO_BLOCK if sources[0].medium == "audio" else USUAL_BLOCK
+    warn(
+        f"a key of {describe_shape(found.block)} samples shows, which the paper's methods cannot "
+        f"model, so blocks of {describe_shape(usual)} are used: use the adaptive method"
+    )
+    return run_attack(sources, replace(options, block=usual), hosts, executor, progress)
 
 
 def attack_with_paper(

@@ -13,7 +13,15 @@ from markleak.arrays import Array, Seed, generator
 from markleak.channels import unit_ratio
 from markleak.errors import InputError, naming, warn
 from markleak.estimate import Estimate
-from markleak.grid import Grid, Shape, ShapeLike, describe_shape, parse_shape
+from markleak.grid import (
+    USUAL_AUDIO_BLOCK,
+    USUAL_BLOCK,
+    Grid,
+    Shape,
+    ShapeLike,
+    describe_shape,
+    parse_shape,
+)
 from markleak.limits import check_block, check_carriers, check_room_for_pattern
 from markleak.marking import rules
 from markleak.marking.design import (
@@ -204,7 +212,7 @@ def _layout(
     block: ShapeLike | None, reused: Secret | None, source: Source, channel: str
 ) -> tuple[Shape, Placement]:
     """The key's block, and how it meets a frame."""
-    usual = (1024,) if source.medium == "audio" else (8, 8)
+    usual = USUAL_AUDIO_BLOCK if source.medium == "audio" else USUAL_BLOCK
     if block is None:
         return (reused.block, reused.placement) if reused else (usual, "tiled")
     if not (isinstance(block, str) and block == "whole"):

@@ -34,7 +34,8 @@ _FEWEST_FOR_A_CARRIER = 4
 _ALLOWANCE = 0.1
 # Bits explain at least this share of what their carriers' subspace does. A circle gives 0.66.
 _SEPARATED = 0.8
-# Under this share of the ones' power, what the zeros have in common may be misread ones.
+# Misread ones, and whatever all hosts share, give the zeros of an on-off mark something in common.
+# A second pattern needs this share of the first one's power, which is a third of its size.
 _FAINTEST_ZERO = 0.12
 _SWEEPS = 3
 # Pairs at different places must hold this share of a tile's evidence, and show this much of it.

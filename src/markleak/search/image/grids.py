@@ -15,13 +15,12 @@ from markleak.core.fit import BlockPosterior, Fit, refine_fit, start_fit
 from markleak.core.model import AttackOptions
 from markleak.core.verdict import DECISIVE, LogOdds
 from markleak.estimate import Evidence
-from markleak.grid import Grid, Shape
+from markleak.grid import USUAL_BLOCK, Grid, Shape
 from markleak.hosts.image.model import ImageHostModel
 from markleak.hosts.image.tile import Tile, in_blocks
 from markleak.search.image.offsets import aligned_offset, fitted_offset, likely_offset
 from markleak.search.image.periods import SIDES, BlockProposals, WhitenedImage
 
-USUAL_BLOCK = (8, 8)
 FEWEST_BLOCKS = 8
 MOST_SMALL = 512
 """Samples in a block, above which it may be part of a large tile, and is searched as one."""
