@@ -1,13 +1,16 @@
 """Measuring the echoes that a key is made of, and taking them out of sound."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
 
 from markleak.arrays import Array, Floats
-from markleak.hosts.spectrum.cepstra import MOST_LAGS, EchoBasis
+from markleak.decoding.spectrum.reading import SpectralReading
+from markleak.hosts.spectrum.cepstra import MOST_LAGS, Cepstra, EchoBasis
 from markleak.hosts.spectrum.model import SpectralBlocks, SpectrumHostModel
+from markleak.media.strips import Strip
 
 # An inverse echo has died away after this many delays.
 _DECAY = 12
@@ -17,7 +20,7 @@ _MOST_CORRECTION = 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Echoes:
+class EchoKey:
     """The (2, d) amplitudes that bit 0 and bit 1 have at d lags, in blocks of `length`.
 
     With `restarts`, each block was filtered by itself, and has no echo of the one before.
@@ -26,17 +29,43 @@ class Echoes:
     length: int
     lags: Array
     amplitudes: Floats
+    switches: bool
     restarts: bool = False
 
     @classmethod
-    def of(cls, keys: Floats, length: int) -> "Echoes | None":
+    def of(cls, keys: Floats, length: int, *, switches: bool) -> "EchoKey | None":
         """From (2, bins) keys in the real DFT. None unless they have only a few lags."""
         amplitudes = 2 * fft.irfft(keys, length)[:, : (length + 1) // 2]
         lags = np.flatnonzero(np.abs(amplitudes).max(axis=0) > 1e-9)
         few = 0 < len(lags) <= MOST_LAGS and lags[0] > 0
-        return cls(length, lags, amplitudes[:, lags]) if few else None
+        return cls(length, lags, amplitudes[:, lags], switches) if few else None
 
-    def measure(self, blocks: SpectralBlocks) -> SpectrumHostModel:
+    def read(self, blocks: SpectralBlocks) -> SpectralReading:
+        return SpectralReading.of(self._measure(blocks), self.amplitudes, switches=self.switches)
+
+    def without(
+        self,
+        planes: Sequence[Array],
+        strip: Strip,
+        blocks: SpectralBlocks,
+        reading: SpectralReading,
+    ) -> tuple[slice, list[Floats]]:
+        """Where a strip's echo lies in whole `planes`, and each one's samples there without it."""
+        (span,), length, total = strip.index, self.length, len(planes[0])
+        # Rounding noise came after the mark, and would take on its opposite.
+        amounts, shares = reading.amounts(), 1 - Cepstra.of(blocks).rounding.clip(max=1)
+        tuned, before, after = self._tuned(blocks, amounts, shares), 0, 0
+        if not self.switches:
+            # The echo goes on before the first whole block, and after the last.
+            before = -(-span.start // length) if strip.first == 0 else 0
+            after = int(span.stop + length > total)
+        starts = span.start + length * np.arange(-before, strip.count + after)
+        amounts, shares = (np.pad(a, ((before, after), (0, 0)), "edge") for a in (amounts, shares))
+        first, last = max(starts[0], 0), min(starts[-1] + length, total)
+        clean = (tuned._undone(plane, starts, amounts, shares).ravel() for plane in planes)
+        return slice(first, last), [each[first - starts[0] : last - starts[0]] for each in clean]
+
+    def _measure(self, blocks: SpectralBlocks) -> SpectrumHostModel:
         """The blocks' amplitudes at these lags."""
         sizes, zeros = np.abs(self.amplitudes).max(axis=0), np.zeros(len(self.lags))
         longest = int(self.lags[sizes >= sizes.max() / 2].max())
@@ -44,25 +73,23 @@ class Echoes:
             block=(self.length,), scale=zeros, lags=self.lags, longest=longest, host_sd=zeros
         ).measure(blocks)
 
-    def tuned(
-        self, blocks: SpectralBlocks, amounts: Floats, shares: Floats, *, switches: bool
-    ) -> "Echoes":
-        """These echoes, as strong and as joined as a trial of `undone` on the blocks shows them."""
+    def _tuned(self, blocks: SpectralBlocks, amounts: Floats, shares: Floats) -> "EchoKey":
+        """These echoes, as strong and as joined as a trial removal on the blocks shows them."""
         sound, starts = blocks.samples.ravel(), self.length * np.arange(len(amounts))
-        kinds = [replace(self, restarts=each) for each in (False, True)[: 1 + switches]]
-        trials = [each.undone(sound, starts, amounts, shares) for each in kinds]
+        kinds = [replace(self, restarts=each) for each in (False, True)[: 1 + self.switches]]
+        trials = [each._undone(sound, starts, amounts, shares) for each in kinds]
         # The wrong kind leaves a click in each block.
-        bends = np.diff(np.reshape(trials, (len(kinds), -1)), 2, prepend=np.zeros((len(kinds), 2)))
-        best = int(np.add.reduceat(bends**2, starts, 1).argmin(axis=0).mean() > 0.5)
+        bends = [np.diff(each.ravel(), 2, prepend=(0, 0)).reshape(each.shape) for each in trials]
+        best = int(np.bincount(np.sum(np.square(bends), axis=2).argmin(axis=0)).argmax())
         # Sharp attacks and decays hide part of an echo, which shows once the rest is out.
-        left, marks = self.measure(replace(blocks, samples=trials[best])), amounts @ self.amplitudes
-        missed = np.vdot(left.weights * marks, left.values) / (
-            np.vdot(left.weights * marks, marks) + 1e-30
-        )
+        left = self._measure(replace(blocks, samples=trials[best]))
+        marks = amounts @ self.amplitudes
+        matched = left.weights * marks
+        missed = np.vdot(matched, left.values) / (np.vdot(matched, marks) + 1e-30)
         factor = 1 + np.clip(missed, -_MOST_CORRECTION, _MOST_CORRECTION)
         return replace(kinds[best], amplitudes=factor * self.amplitudes)
 
-    def undone(self, plane: Array, starts: Array, amounts: Floats, shares: Floats) -> Floats:
+    def _undone(self, plane: Array, starts: Array, amounts: Floats, shares: Floats) -> Floats:
         """The blocks at `starts`, as (n, length), less (n, 2) amounts of each key.
 
         An echo has minimum phase, so the minimum-phase inverse of its key undoes it. The (n, bins)
@@ -79,6 +106,7 @@ class Echoes:
         return clean + self._filtered(missed.ravel(), inside, -amounts, shares)
 
     def _filtered(self, plane: Array, starts: Array, amounts: Floats, shares: Floats) -> Floats:
+        """The blocks at `starts` with these amounts of echo added, by overlap-save."""
         length, lead = self.length, _DECAY * int(self.lags[0]) + 2 * int(self.lags[-1])
         size = fft.next_fast_len(length + lead + lead // 4, real=True)
         cepstra = np.zeros((2, size), np.float32)

@@ -14,6 +14,10 @@ MOST_BOOST = 3.0
 """However unsure the key or the bits, no more than so many times their expectation is taken out."""
 
 _ROUNDS = 8
+# The prior chance that a block of a message was left unmarked, which counts as so many blocks.
+_UNMARKED, _PRIOR_BLOCKS = 0.02, 10
+# The variance of fewer symbols than this says little.
+_FEWEST_TO_BOOST = 9
 # A host's own spectrum can follow a key by up to this share of the key's usual strength.
 _WEAKEST = 0.15
 
@@ -46,15 +50,17 @@ class SpectralReading:
     ) -> "SpectralReading":
         """Fit the states and the strength of the (2, d) `keys` of bit 0 and bit 1.
 
-        `own` is how much of each key's (n, 2) matched filter comes from the blocks' part in it.
+        This is expectation-maximisation. `own` is the part of the (n, 2) matched filters that is
+        there only because the keys were fitted to these very blocks.
         """
         count, absent = len(host.values), ~keys.any(axis=1)
-        shares = np.array([0.49, 0.49, 0.02] if switches else [0.0, 1.0, 0.0])
+        shares = _even_shares(_UNMARKED) if switches else np.array([0.0, 1.0, 0.0])
         chances, strength, nats = np.tile(shares, (count, 1)), 1.0, 0.0
         for number in range(_ROUNDS):
             matched = ((host.weights * host.observed) @ keys.T - own) / host.misfit
             energy = host.weights @ keys.T**2 / host.misfit
             if not number:
+                # The first strength is that of the key which suits each block better.
                 best = np.arange(count), np.argmax(matched / np.sqrt(energy + 1e-30) - absent, 1)
                 strength = max(matched[best].sum() / (energy[best].sum() + 1e-30), _WEAKEST)
             scores = np.pad(strength * matched - strength**2 * energy / 2, ((0, 0), (0, 1)))
@@ -64,8 +70,8 @@ class SpectralReading:
             held = chances[:, :2]
             strength = max(np.sum(held * matched) / (np.sum(held * energy) + 1e-30), 0.0)
             if switches and not absent.any():
-                marked = (held.sum() + 10) / (count + 10.2)
-                shares = np.array([marked / 2, marked / 2, 1 - marked])
+                unmarked = chances[:, 2].sum() + _UNMARKED * _PRIOR_BLOCKS
+                shares = _even_shares(unmarked / (count + _PRIOR_BLOCKS))
             if count > 1:
                 mark = Mark.of_keys(*(strength * keys[::-1, None]))
                 host = host.refit(mark, (held[:, 1:] - held[:, :1]).astype(np.float32))
@@ -80,6 +86,11 @@ class SpectralReading:
         lean = symbols.mean() / max(marked.mean(), 1e-9)
         # Soft symbols follow the true ones only in part, by their own variance.
         spread = np.mean((symbols - lean * marked) ** 2) / max(marked.mean() * (1 - lean**2), 1e-9)
-        boost = 1 / max(spread, 1 / MOST_BOOST) if len(symbols) > _ROUNDS else 1.0
+        boost = 1 / max(spread, 1 / MOST_BOOST) if len(symbols) >= _FEWEST_TO_BOOST else 1.0
         symbols = lean * marked + boost * (symbols - lean * marked)
         return np.asarray(np.column_stack([marked - symbols, marked + symbols]) * self.strength / 2)
+
+
+def _even_shares(unmarked: float) -> Floats:
+    """The shares of blocks with bit 0, with bit 1 and with no mark."""
+    return np.array([(1 - unmarked) / 2, (1 - unmarked) / 2, unmarked])
