@@ -14,9 +14,6 @@ from markleak.hosts.spectrum.bins import fine_structure, half_shape, size_of_hal
 from markleak.hosts.spectrum.model import SpectralBlocks, SpectrumHostModel
 from markleak.media.strips import Strip
 
-# Evening out a key weakens its match with the owner's. So much of that loss is made up for.
-_MADE_UP = 0.7
-
 
 def halves(estimate: Estimate) -> Floats:
     """What bit 0 and bit 1 add, and the second one's variance, as (3, bins of the real DFT)."""
@@ -51,7 +48,8 @@ class BinKey:
         sure = self._sure_part()
         uncut, cut = self._uncut - sure[1], self.keys[1] - sure[1]
         boost = 1 + self._uncut_variance.sum() / (uncut @ uncut + 1e-30)
-        boost *= (cut @ cut * (uncut @ uncut) / ((cut @ uncut) ** 2 + 1e-30)) ** _MADE_UP
+        # Cutting the key down has lost a share of its match with the whole, which is made up for.
+        boost *= cut @ cut * (uncut @ uncut) / ((cut @ uncut) ** 2 + 1e-30)
         return np.asarray(sure + np.clip(boost, 1, MOST_BOOST) * (self.keys - sure))
 
     def _sure_part(self) -> Floats:

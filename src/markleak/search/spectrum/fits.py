@@ -107,7 +107,10 @@ def likeliest_scheme(statistics: Statistics, options: AttackOptions) -> Scheme:
 
 
 def two_states(fit: Fit[SpectrumHostModel]) -> float:
-    """The log odds for two states against one, with each block judged by the others' carrier."""
+    """The log odds for two states against one, with each block judged by the others' carrier.
+
+    The core's test charges for every coordinate, and most of a ring's are all but fixed at zero.
+    """
     (part,) = fit.parts
     host, symbols = part.host, part.symbols[:, 0]
     weights = host.weights / np.float32(host.misfit)

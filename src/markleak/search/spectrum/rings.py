@@ -25,6 +25,7 @@ from markleak.hosts.spectrum.bins import (
 from markleak.hosts.spectrum.model import FAINT, LOG_VARIANCE
 from markleak.types import Placement
 
+# In a radial profile, whose Gaussian process costs the cube of this.
 _MOST_CELLS = 320
 # Rings are sought between these radii, in cycles per sample, and from this many bins out.
 _INNERMOST, _OUTERMOST, _FEWEST_BINS = 0.025, 0.65, 6.0
@@ -45,12 +46,15 @@ _OVERDISPERSION = 1.15
 _CLIFF = 0.7
 # A ring goes all the way round, with a height that may differ this much between directions.
 _DIRECTIONS, _UNEVEN = 8, 0.35
+# With fewer pictures than this, each one's own rings count for more.
 _ENOUGH_PICTURES = 8
 # The blocks are compared bin by bin and, for keys that come in sectors, in patches of this side.
 _PATCHES = (1, 5)
 # Frames that agree this much at most radii share broad peaks too, which would pass for sectors.
 _ONE_SCENE = 4.0
+# The fewest and the most bins beside the rings that are kept, to show how large the noise is.
 _WITNESSES = (8192, 32768)
+# Bins share a prior if their radii agree to within one over this.
 _GROUPS_PER_BIN = 8
 
 
@@ -232,76 +236,103 @@ def find_rings(
     seen = information > 0
     variance = np.divide(1, information, out=np.full(len(total), np.inf), where=seen)
     mean = np.where(seen, total / np.maximum(information, 1e-30), 0)
-    roots, agreements = np.sqrt(np.where(seen, variance, 0), dtype=np.float32), []
+    roots = np.sqrt(np.where(seen, variance, 0), dtype=np.float32)
     scores = (symbols[:, None] * sums * roots).reshape(-1, *half_shape(block))
-    for side in _PATCHES:
-        around = side * ndimage.uniform_filter(scores, (1, side, side), mode="constant")
-        agreement = scores.sum(axis=0) * around.sum(axis=0)
-        if not known_host:
-            # Without each block's product with itself, one picture's own peaks count for nothing.
-            agreement -= np.einsum("nij,nij->ij", scores, around) - 1
-        agreements.append(agreement.ravel())
-    metrics = (True, False) if block[0] != block[1] else (True,)
-    found = [
-        _in_metric(radii(block, per_sample=each).ravel(), mean, variance, agreements, block)
-        for each in metrics
-    ]
+    agreements = [_agreement(scores, side, known_host=known_host) for side in _PATCHES]
+    # Unless the block is square, a circle in cycles per sample is not one in cycles per block.
+    found = (
+        _rings_in(_Annuli(block, seen, per_sample=each), mean, variance, agreements)
+        for each in ((True,) if block[0] == block[1] else (True, False))
+    )
     return max(found, key=lambda rings: rings.nats)
 
 
-def _in_metric(
-    radius: Floats, mean: Floats, variance: Floats, agreements: list[Floats], block: Shape
-) -> Rings:
-    # Most pictures have upright and level edges, which put power beside the axes.
-    down, across = frequencies(block)
-    clear = ((np.abs(down) > 1) & (across > 1)).ravel()
-    inner, outer = max(_FEWEST_BINS, _INNERMOST * min(block)), radius.max() * _OUTERMOST / 0.5**0.5
-    used = np.isfinite(variance) & (radius >= inner) & (radius < outer) & clear
-    width = max(0.5, outer / _MOST_CELLS)
-    size = int((outer - inner) / width) + 1
-    cell = ((radius - inner) / width).astype(np.intp).clip(0, size - 1)
-    angle = (np.arctan2(down / block[0], across / block[1]).ravel()[used] / np.pi + 0.5) % 1
-    index = (angle * _DIRECTIONS).astype(np.intp) * size + cell[used]
+def _agreement(scores: Floats, side: int, *, known_host: bool) -> Floats:
+    """For each bin, the products of (n, *half) scores with those in a patch around it.
 
-    def profiles(values: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
-        """The mean and the total weight in each cell, and the mean in each direction."""
+    Their squares add up to one, and so does this where the blocks have nothing in common.
+    """
+    around = side * ndimage.uniform_filter(scores, (1, side, side), mode="constant")
+    agreement = scores.sum(axis=0) * around.sum(axis=0)
+    if not known_host:
+        # Without each block's product with itself, one picture's own peaks count for nothing.
+        agreement -= np.einsum("nij,nij->ij", scores, around) - 1
+    return np.asarray(agreement.ravel())
+
+
+class _Annuli:
+    """The cells of a radial profile: `size` annuli of one `width`, from the radius `inner` out.
+
+    Attributes
+    ----------
+    radius, cell, used
+        For each bin: its radius, its annulus, and whether it counts in a profile.
+    """
+
+    def __init__(self, block: Shape, seen: Array, *, per_sample: bool) -> None:
+        self.block, self.radius = block, radii(block, per_sample=per_sample).ravel()
+        self.inner = max(_FEWEST_BINS, _INNERMOST * min(block))
+        outer = self.radius.max() * _OUTERMOST / 0.5**0.5
+        self.width = max(0.5, outer / _MOST_CELLS)
+        self.size = int((outer - self.inner) / self.width) + 1
+        self.cell = ((self.radius - self.inner) / self.width).astype(np.intp).clip(0, self.size - 1)
+        # Most pictures have upright and level edges, which put power beside the axes.
+        down, across = frequencies(block)
+        clear = ((np.abs(down) > 1) & (across > 1)).ravel()
+        self.used = seen & (self.radius >= self.inner) & (self.radius < outer) & clear
+        angle = (np.arctan2(down / block[0], across / block[1]).ravel() / np.pi + 0.5) % 1
+        self._index = ((angle * _DIRECTIONS).astype(np.intp) * self.size + self.cell)[self.used]
+
+    def profiles(self, values: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
+        """The mean of (bins,) values in each cell, its weight, and the mean in each direction."""
         sums, totals = (
-            np.bincount(index, each, _DIRECTIONS * size).reshape(-1, size)
+            np.bincount(self._index, each[self.used], _DIRECTIONS * self.size).reshape(
+                -1, self.size
+            )
             for each in (values * weights, weights)
         )
         total = totals.sum(axis=0) + 1e-6
         whole, prior = sums.sum(axis=0) / total, total * 1e-6
         return whole, total, (sums + prior * whole) / (totals + prior)
 
-    cycles = (inner + width * (np.arange(size) + 0.5)) / min(block)
-    errors = [a**2 + (b / cycles) ** 2 for a, b in (_AGREEMENT_ERROR, _LEVEL_ERROR)]
-    levels, information, directions = profiles(mean[used], 1 / variance[used])
-    # What all of a ring's bins share is left to the test of the level.
-    shared, by_agreement, repeats = (levels[cell] - 2 * mean) * levels[cell] / variance, [], 1.0
-    for side, agreement in zip(_PATCHES, agreements, strict=True):
-        ratios, count, parts = profiles(
-            (agreement + (side == 1) * shared)[used], np.ones(used.sum())
-        )
-        repeats = max(1.0, float(np.median(ratios))) if side == 1 else repeats
-        # This has nearly the same noise whatever the ratio, as its log would with more bins.
-        steady, parts = (2 * np.log((1 + np.maximum(each, -0.5)) / 2) for each in (ratios, parts))
-        noise = (2 * _OVERDISPERSION / count + side * errors[0]) * side**0.5
-        by_agreement.append(find_boxes(steady, noise, parts, raised=True))
-        if repeats > _ONE_SCENE:
-            break
-    # One picture's grain or weave can have a ring of its own, which several average out.
-    few = max(1.0, _ENOUGH_PICTURES * repeats * np.median(variance[used]) / LOG_VARIANCE)
-    noise = _OVERDISPERSION * repeats / information + few * errors[1]
-    by_level = find_boxes(levels, noise, directions)
+    def host_variance(self, anywhere: float, low: float) -> Floats:
+        """Of what hosts add to each cell: `anywhere`, and `low` over its frequency."""
+        cycles = (self.inner + self.width * (np.arange(self.size) + 0.5)) / min(self.block)
+        return np.asarray(anywhere**2 + (low / cycles) ** 2)
 
-    nats = max(boxes[0].nats for boxes in (*by_agreement, by_level))
-    inside = np.zeros(size, bool)
+
+def _rings_in(annuli: _Annuli, mean: Floats, variance: Floats, agreements: list[Floats]) -> Rings:
+    """Test the blocks' agreement and their level at each radius, and join what the tests find."""
+    size, cell = annuli.size, annuli.cell
+    levels, information, directions = annuli.profiles(mean, 1 / variance)
+    # What all of a ring's bins share is left to the test of the level.
+    by_bin = agreements[0] + (levels[cell] - 2 * mean) * levels[cell] / variance
+    profiles = [annuli.profiles(each, np.ones(len(mean))) for each in (by_bin, *agreements[1:])]
+    # The design effect: how many times over the blocks show the same host.
+    repeats = max(1.0, float(np.median(profiles[0][0])))
+    tests = []
+    for side, (ratios, count, parts) in zip(_PATCHES, profiles, strict=True):
+        if side == 1 or repeats <= _ONE_SCENE:
+            noise = 2 * _OVERDISPERSION / count + side * annuli.host_variance(*_AGREEMENT_ERROR)
+            noise *= side**0.5
+            tests.append(find_boxes(_stabilised(ratios), noise, _stabilised(parts), raised=True))
+    # One picture's grain or weave can have a ring of its own, which several average out.
+    few = max(1.0, _ENOUGH_PICTURES * repeats * np.median(variance[annuli.used]) / LOG_VARIANCE)
+    noise = _OVERDISPERSION * repeats / information + few * annuli.host_variance(*_LEVEL_ERROR)
+    tests.append(by_level := find_boxes(levels, noise, directions))
+
     # The test with the best evidence places a ring's edges best. The others may add further rings.
-    for boxes in sorted((*by_agreement, by_level), key=lambda boxes: -boxes[0].nats):
+    tests.sort(key=lambda boxes: -boxes[0].nats)
+    nats, inside = tests[0][0].nats, np.zeros(size, bool)
+    for boxes in tests:
         for box in [box for box in boxes if not (inside & box.cells(size)).any()]:
             inside |= box.cells(size, 1) & (box.nats >= min(nats, DECISIVE))
     level = np.sum([box.height * (box.nats >= DECISIVE) * box.cells(size) for box in by_level], 0)
-    inside = inside[cell] & (radius >= inner - width)
-    return Rings(
-        nats - log(1 + len(_PATCHES)), block, radius, inside, level[cell] * inside, mean, variance
-    )
+    inside = inside[cell] & (annuli.radius >= annuli.inner - annuli.width)
+    nats -= log(1 + len(_PATCHES))
+    return Rings(nats, annuli.block, annuli.radius, inside, level[cell] * inside, mean, variance)
+
+
+def _stabilised(ratios: Floats) -> Floats:
+    """Ratios on a scale where their noise is nearly even, as their logs' would be in many bins."""
+    return np.asarray(2 * np.log((1 + np.maximum(ratios, -0.5)) / 2))

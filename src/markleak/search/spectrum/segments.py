@@ -19,19 +19,22 @@ from markleak.grid import Grid
 SHORTEST_SEGMENT, LONGEST_SEGMENT = 256, 2**16
 FEWEST_SEGMENTS = 8
 
-_FRAME = 2048
-_ENVELOPE_BINS = 33
-_LOUDEST_BIN = 2.5
-_LEVEL_SAMPLES = 32
+# Whitening: its frame, the fewest bins in its envelope, how far a partial may stand above that,
+# and the samples over which the level is evened out.
+_FRAME, _ENVELOPE_BINS, _LOUDEST_BIN, _LEVEL_SAMPLES = 2048, 33, 2.5, 32
 # A jump is the difference between runs of these lengths. Short ones place a strong mark's edges
 # best, and long ones show a weak mark's.
 _RUNS = (128, 320, 800, 2000, 5000)
+# Jumps are measured at every so many samples.
 _STRIDE = 8
+# A length is first judged by so many spectral lines of the jumps, and so many are then folded.
 _MOST_HARMONICS, _RIVALS = 12, 3
 # An embedder that fades from bit to bit blurs the grid, by about this share of the evidence.
 _BLUR = 0.03
 # The host moves a score too, so its likelihood counts for this share, less so many nats.
 _TRUST, _MARGIN = 0.5, 3.0
+# A grid that is moved by this share of its length has edges at no simple fraction of the first's.
+_WELL_OFF = 5 / 13
 
 
 def whitened(sound: Floats, emphasis: Floats, shortest: int) -> Floats:
@@ -72,7 +75,7 @@ def lagged_products(white: Floats, lags: Sequence[int]) -> Floats:
 
 @dataclass(frozen=True)
 class Segments:
-    """A grid, and the log odds that a score's changes keep to it, after the price of the search."""
+    """A grid, and the log odds that a score's changes keep to it."""
 
     grid: Grid
     nats: float
@@ -93,7 +96,7 @@ class SegmentSearch:
         return np.concatenate([np.diff(each[offset::length]) for each in self.sums])
 
     def best(self, lengths: Sequence[int] | None, offset: int | None) -> Segments | None:
-        """The best grid among these lengths or all, at this offset or any."""
+        """The best grid among these lengths or all, at this offset or any, less its price."""
         most = min(LONGEST_SEGMENT, self.samples // FEWEST_SEGMENTS, self.longest // 2)
         allowed = np.array(range(SHORTEST_SEGMENT, most + 1) if lengths is None else lengths)
         if not len(allowed) or not self.jumps:
@@ -104,46 +107,62 @@ class SegmentSearch:
     def _by_sums(self, allowed: Array, offset: int) -> Segments | None:
         """The likeliest grid at one offset, against the likeliest that is well off it."""
         means = np.concatenate([np.diff(each[::SHORTEST_SEGMENT]) for each in self.sums])
+        # What neighbouring runs have in common is the mark's power, and the rest is noise.
         lasting = float(np.mean(means[1:] * means[:-1]))
         if lasting <= 0:
             return None
         slope = np.sqrt(lasting) / max(means.var() - lasting, 0.1 * lasting)
-        lengths, fits = np.sort(allowed), np.zeros((2, len(allowed)))
-        for sums in self.sums:
-            last = len(sums) - 1
-            for fit, first in zip(
-                fits, (offset - lengths, offset - lengths * 5 // 13), strict=True
-            ):
-                for number in range(last // lengths[0] + 2):
-                    own = slice(np.searchsorted(first + number * lengths, last) if number else None)
-                    starts = first[own] + number * lengths[own]
-                    ends = sums.take(starts + lengths[own], mode="clip")
-                    scores = slope * (ends - sums.take(starts, mode="clip"))
-                    fit[own] += np.logaddexp(scores, -scores) - log(2)
-        on, off = _TRUST * fits + _roundness(lengths)
+        lengths = np.sort(allowed)
+        on, off = (
+            _TRUST * self._likelihoods(lengths, first, slope) + _roundness(lengths)
+            for first in (offset - lengths, offset - (lengths * _WELL_OFF).astype(int))
+        )
         grid = Grid((int(lengths[on.argmax()]),), (offset,))
         return Segments(grid, float(on.max() - logsumexp(off)) - _MARGIN)
 
+    def _likelihoods(self, lengths: Array, firsts: Array, slope: float) -> Floats:
+        """The log likelihood of random bits on grids of ascending `lengths`, from `firsts` on.
+
+        Each segment adds the log cosh of its score times the `slope`.
+        """
+        total = np.zeros(len(lengths))
+        for sums in self.sums:
+            last = len(sums) - 1
+            for number in range(last // lengths[0] + 2):
+                # Only the shorter lengths have so many segments.
+                own = slice(np.searchsorted(firsts + number * lengths, last) if number else None)
+                starts = firsts[own] + number * lengths[own]
+                ends = sums.take(starts + lengths[own], mode="clip")
+                scores = slope * (ends - sums.take(starts, mode="clip"))
+                total[own] += np.logaddexp(scores, -scores) - log(2)
+        return total
+
     def _by_jumps(self, allowed: Array, offset: int | None) -> Segments | None:
-        found = []
-        for run in self.jumps:
-            for near in self._likely(allowed, run):
-                found += [self._refined(near, each) for each in {offset, offset or 0}]
+        """The grid at whose edges the score jumps most."""
+        # Where the offset is free, that of a file which has not been cut is tried as well.
+        offsets = (None, 0) if offset is None else (offset,)
+        found = [
+            self._refined(near, each)
+            for run in self.jumps
+            for near in self._likely(allowed, run)
+            for each in offsets
+        ]
         if not found:
             return None
-        top = max(nats for nats, _ in found)
+        blur = _BLUR * max(each.nats for each in found)
 
-        def liked(each: tuple[float, Grid]) -> float:
-            nats, ((length,), (start,)) = each[0], (each[1].block, each[1].offset)
-            # Half the prior is on a file that has not been cut.
-            uncut = (start == 0) * (log(length / 16) + _BLUR * top)
-            return float(nats + _roundness(length) + uncut)
+        def log_posterior(segments: Segments) -> float:
+            (length,), (start,) = segments.grid.block, segments.grid.offset
+            # Half the prior is on no offset, and the rest is spread over those that were folded.
+            uncut = log(length / (2 * _STRIDE)) + blur if start == 0 else 0.0
+            return float(segments.nats + _roundness(length) + uncut)
 
-        nats, grid = max(found, key=liked)
-        prior = _roundness(allowed)
-        cost = float(logsumexp(prior) - _roundness(grid.size)) + log(len(self.jumps))
-        cost += 0 if offset is not None else log(grid.size / 8 if grid.offset[0] else 2)
-        return Segments(grid, nats - cost)
+        best = max(found, key=log_posterior)
+        grid = best.grid
+        cost = float(logsumexp(_roundness(allowed)) - _roundness(grid.size)) + log(len(self.jumps))
+        if offset is None:
+            cost += log(2) + (log(grid.size / (2 * _STRIDE)) if grid.offset[0] else 0.0)
+        return Segments(grid, best.nats - cost)
 
     def _jumps(self, run: int) -> Floats:
         """At every few samples: the recordings' surprise at their jumps there, and their number.
@@ -167,37 +186,39 @@ class SegmentSearch:
         """A few runs of lengths, at whose harmonics the jumps have spectral lines."""
         lengths = allowed[allowed >= 1.5 * run] if run > _RUNS[0] else allowed
         if len(lengths) < 2:
-            return [lengths] * len(lengths)
+            return [lengths] if len(lengths) else []
         size = fft.next_fast_len(4 * self.jumps[run].shape[1])
         power = np.abs(fft.rfft(self.jumps[run][0] - self.jumps[run][1], size)) ** 2
         power = power[: 2 * size * _STRIDE // run]
+        # The median of an exponential is log 2 times its mean.
         power /= ndimage.median_filter(power, 401) / log(2) + 1e-30
         counts = (lengths // (2 * run)).clip(1, _MOST_HARMONICS)
         total = np.zeros(len(lengths))
         for harmonic in range(1, _MOST_HARMONICS + 1):
             lines = np.rint(harmonic * size * _STRIDE / lengths).astype(np.intp)
             total += (harmonic <= counts) * power.take(lines, mode="clip")
-        nats, found = _gamma_odds(total, counts), []
-        for _ in range(_RIVALS):
+        nats = _gamma_odds(total, counts)
+        found: list[Array] = []
+        while len(found) < _RIVALS and nats.max() > 0:
             length = lengths[nats.argmax()]
             # Over the whole recording, these drift apart by less than a run or so.
             near = np.abs(lengths - length) <= 1 + length * max(run, length / 8) / self.longest
-            found += [lengths[near]] * bool(nats.max() > 0)
+            found.append(lengths[near])
             nats[near] = 0
         return found
 
-    def _refined(self, lengths: Array, offset: int | None) -> tuple[float, Grid]:
-        """The best grid with one of these neighbouring lengths, and its log odds."""
+    def _refined(self, lengths: Array, offset: int | None) -> Segments:
+        """The best grid with one of these neighbouring lengths, from coarse steps to fine ones."""
         while True:
             stride = 1 if offset is not None and len(lengths) < 256 else -(-len(lengths) // 12)
             tried = [self._folded(int(each), offset) for each in lengths[::stride]]
-            index = int(np.argmax([nats + _roundness(grid.size) for nats, grid in tried]))
+            index = int(np.argmax([each.nats + _roundness(each.grid.size) for each in tried]))
             if stride == 1:
                 return tried[index]
             lengths = lengths[max(index - 1, 0) * stride : (index + 1) * stride + 1]
 
-    def _folded(self, length: int, offset: int | None) -> tuple[float, Grid]:
-        """The best offset for one length, with its log odds."""
+    def _folded(self, length: int, offset: int | None) -> Segments:
+        """The best offset for one length."""
         starts = np.arange(0, length, 2 * _STRIDE) if offset is None else np.array([offset])
         edges = starts[:, None] + length * np.arange(self.longest // length + 1)
         edges = (edges + _STRIDE // 2) // _STRIDE
@@ -205,7 +226,8 @@ class SegmentSearch:
         nats = np.array(
             [_gamma_odds(*self.jumps[run].take(edges, 1, mode="clip").sum(axis=2)) for run in runs]
         )
-        return float(nats.max()), Grid((length,), (int(starts[nats.mean(axis=0).argmax()]),))
+        grid = Grid((length,), (int(starts[nats.mean(axis=0).argmax()]),))
+        return Segments(grid, float(nats.max()))
 
 
 def _gamma_odds(total: Floats, count: Array) -> Floats:
