@@ -87,6 +87,12 @@ def test_a_blank_picture_is_no_second_bit(marked, estimate):
     np.testing.assert_allclose(found.key, estimate.key, atol=1e-4)
 
 
+def test_two_scenes_are_not_two_bits():
+    noise = 2 * np.random.default_rng(0).standard_normal((12, SIDE, SIDE))
+    frames = [eight_bit(pictures()[number % 2] + each) for number, each in enumerate(noise)]
+    assert attack([with_ring(each, 2 * KEY) for each in frames]).verdict == "pattern"
+
+
 def test_known_bits_do_not_make_a_constant_ring_a_message(marked):
     assert attack(marked, known_bits=np.arange(len(marked)) > 2).verdict == "pattern"
 

@@ -242,12 +242,20 @@ class BinBasis(SpectralBasis):
         static = np.zeros(len(self.bins), np.float32) if self.static else None
         return SpectrumHostModel(values.astype(np.float32), weights, static=static)
 
+    def design_effect(self, squares: Floats) -> float:
+        """The mean of (d,) squared deviates among the nearest witnesses, or 1 if those are few.
+
+        Frames of one scene repeat their host, and then tell less than their number suggests.
+        """
+        witnesses = np.flatnonzero(self.groups < 0)
+        if len(witnesses) < _FEWEST_WITNESSES:
+            return 1.0
+        nearest = witnesses[: max(_NEAREST_WITNESSES, np.sum(self.groups >= 0) // 2)]
+        return max(float(squares[nearest].mean()), 0.1)
+
     def posterior(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
         witness, variance = self.groups < 0, variance + self.host_variance
-        if witness.sum() >= _FEWEST_WITNESSES:
-            nearest = np.flatnonzero(witness)[: max(_NEAREST_WITNESSES, np.sum(~witness) // 2)]
-            # Frames of one scene repeat their host, and then tell less than their number suggests.
-            variance = variance * max(float(np.mean((mean**2 / variance)[nearest])), 0.1)
+        variance = variance * self.design_effect(mean**2 / variance)
         # Kept faint rather than zero, these bins later tell whether a file was among those seen.
         key, spread = FAINT**2 * mean / (variance + FAINT**2), np.full(len(mean), FAINT**2)
         learned = learned_posterior(mean[~witness], variance[~witness], self.groups[~witness])

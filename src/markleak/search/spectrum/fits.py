@@ -1,11 +1,11 @@
-"""A fit in the spectrum by the core, and the test of whether its blocks have two states."""
+"""A fit in the spectrum by the core, its scheme, and the tests of whether it has two states."""
 
 from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
 
-from markleak.arrays import Floats
+from markleak.arrays import Array, Floats
 from markleak.core.evidence import Bimodality, Statistics
 from markleak.core.fit import BlockPosterior, Fit, refine_fit, start_fit
 from markleak.core.model import AttackOptions
@@ -104,6 +104,12 @@ def likeliest_scheme(statistics: Statistics, options: AttackOptions) -> Scheme:
         nats[scheme] = choice.posterior(equations).log_evidence
     allowance = DECISIVE + calibration.scheme_misfit * max(0.0, *nats.values())
     return max(nats, key=lambda scheme: merit(nats[scheme], scheme, allowance))
+
+
+def gamma_odds(total: Floats | float, count: Array | float) -> Floats:
+    """The log odds that `count` exponentials with this total have a mean of more than one."""
+    mean = np.maximum(total / np.maximum(count, 1), 1)
+    return np.asarray(count * (mean - 1 - np.log(mean)))
 
 
 def two_states(fit: Fit[SpectrumHostModel]) -> float:

@@ -15,7 +15,7 @@ from markleak.core.verdict import DECISIVE
 from markleak.grid import Grid
 from markleak.hosts.spectrum.bins import BinBasis, fine_structure, gathered
 from markleak.hosts.spectrum.model import SpectralBlocks, SpectrumHostModel
-from markleak.search.spectrum.fits import SpectralFit, fit_switching, two_states
+from markleak.search.spectrum.fits import SpectralFit, fit_switching, gamma_odds, two_states
 from markleak.search.spectrum.rings import Rings, find_rings
 from markleak.types import Placement
 
@@ -86,7 +86,9 @@ class _RingSearch:
             basis, host = self._measured(rings)
             yield SpectralFit.constant(self.grid, basis, host, self.options, rings.nats, self.cost)
             if self._may_switch and (fit := self._switching(host)):
-                nats = min(two_states(fit), rings.nats)
+                nats = min(
+                    two_states(fit), rings.nats, _only_in_ring(basis, fit) - self._price_of_bits
+                )
                 yield SpectralFit.switching(self.grid, basis, fit, nats, self.cost)
                 if nats > DECISIVE + self.cost and fit.choice.scheme == "on-off":
                     # The mean block holds all of such a ring, and owes nothing to guessed bits.
@@ -95,8 +97,12 @@ class _RingSearch:
             basis, host = self._measured(rings)
             if fit := self._switching(host):
                 # Few blocks cannot show two peaks, but a ring in their contrast shows two signs.
-                chosen = len(self.sums) * log(2) if self.known is None else 0.0
-                yield SpectralFit.switching(self.grid, basis, fit, rings.nats - chosen, self.cost)
+                nats = rings.nats - self._price_of_bits
+                yield SpectralFit.switching(self.grid, basis, fit, nats, self.cost)
+
+    @property
+    def _price_of_bits(self) -> float:
+        return len(self.sums) * log(2) if self.known is None else 0.0
 
     @property
     def _may_switch(self) -> bool:
@@ -142,6 +148,21 @@ class _RingSearch:
         if not np.ptp(signs):
             return np.zeros(len(signs))
         return np.asarray(signs - np.average(signs, weights=self.weights.sum(axis=1)))
+
+
+def _only_in_ring(basis: BinBasis, fit: Fit[SpectrumHostModel]) -> float:
+    """The log odds that a fit's two groups of blocks differ more in the ring than beside it.
+
+    The frames of two scenes fall into two groups as well, but differ at every radius.
+    """
+    (part,) = fit.parts
+    weights, symbols = part.host.weights, part.symbols
+    contrast = symbols - symbols.T @ weights / (weights.sum(axis=0) + 1e-30)
+    matched = np.sum(weights * contrast * part.host.values, axis=0)
+    squares = matched**2 / (np.sum(weights * contrast**2, axis=0) + 1e-30)
+    inside = squares[basis.groups >= 0] / basis.design_effect(squares)
+    # Two squared deviates add up to an exponential.
+    return float(gamma_odds(inside.sum() / 2, len(inside) / 2))
 
 
 def _two_strengths(mark: Mark) -> bool:

@@ -15,6 +15,7 @@ from scipy.special import logsumexp
 
 from markleak.arrays import Array, Floats
 from markleak.grid import Grid
+from markleak.search.spectrum.fits import gamma_odds
 
 SHORTEST_SEGMENT, LONGEST_SEGMENT = 256, 2**16
 FEWEST_SEGMENTS = 8
@@ -197,7 +198,7 @@ class SegmentSearch:
         for harmonic in range(1, _MOST_HARMONICS + 1):
             lines = np.rint(harmonic * size * _STRIDE / lengths).astype(np.intp)
             total += (harmonic <= counts) * power.take(lines, mode="clip")
-        nats = _gamma_odds(total, counts)
+        nats = gamma_odds(total, counts)
         found: list[Array] = []
         while len(found) < _RIVALS and nats.max() > 0:
             length = lengths[nats.argmax()]
@@ -224,16 +225,10 @@ class SegmentSearch:
         edges = (edges + _STRIDE // 2) // _STRIDE
         runs = [run for run in self.jumps if run <= max(length, _RUNS[0])]
         nats = np.array(
-            [_gamma_odds(*self.jumps[run].take(edges, 1, mode="clip").sum(axis=2)) for run in runs]
+            [gamma_odds(*self.jumps[run].take(edges, 1, mode="clip").sum(axis=2)) for run in runs]
         )
         grid = Grid((length,), (int(starts[nats.mean(axis=0).argmax()]),))
         return Segments(grid, float(nats.max()))
-
-
-def _gamma_odds(total: Floats, count: Array) -> Floats:
-    """The log odds that `count` exponentials with this total have a mean of more than one."""
-    mean = np.maximum(total / np.maximum(count, 1), 1)
-    return np.asarray(count * (mean - 1 - np.log(mean)))
 
 
 def _roundness(lengths: Array | int) -> Floats:
