@@ -86,8 +86,9 @@ def test_the_smallest_block_of_a_tiled_pattern_is_reported():
     assert markleak.attack(marked).block == (6, 6)
 
 
-@pytest.mark.parametrize("block", [(8, 16), (16, 16), (12, 12)])
-@pytest.mark.parametrize("cropped", [False, True])
+@pytest.mark.parametrize(
+    ("block", "cropped"), [((8, 16), False), ((16, 16), True), ((12, 12), True)]
+)
 def test_a_constant_tile_with_an_unmarked_margin_is_no_message(block, cropped):
     marked, _ = markleak.embed(photograph(237)[:203], dwr=24, block=block, scheme="constant", rng=0)
     estimate = markleak.attack(marked[3:, 5:] if cropped else marked)

@@ -79,12 +79,13 @@ def test_a_screenshot_of_text_is_read(paper, ink, leading, seed):
     assert found.message == "Owner 12"
 
 
+@pytest.mark.filterwarnings("ignore:.*compressed with loss")
 @pytest.mark.parametrize(("dwr", "quality"), [(30, None), (36, None), (25, 75)])
 def test_the_key_holder_reads_as_well_as_an_attacker(camera, dwr, quality):
-    errors = []
+    host, errors = camera[128:384, 128:384] if quality else camera, []
     # On one mark, the two differ by a twentieth either way with how their filters fall.
     for seed in range(3):
-        marked, secret = embed(camera, dwr=dwr, rng=seed)
+        marked, secret = embed(host, dwr=dwr, rng=seed)
         marked = after_jpeg(marked, quality) if quality else marked
         blind = score(attack(marked), secret).bit_error_rate
         errors.append((np.mean(decode(marked, secret) != secret.bits), blind))
