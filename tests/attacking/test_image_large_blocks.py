@@ -20,6 +20,8 @@ from skimage import data
 
 import markleak
 
+WHOLE_PIXELS = {"grid_mode": True, "mode": "reflect"}
+
 
 def true_error(estimate, keys):
     return np.sqrt(1 - correlation(estimate, keys) ** 2)
@@ -39,6 +41,22 @@ def test_four_pictures_give_a_whole_key_with_an_honest_error(blur, rms):
     # The lowest frequencies, which a smooth key is rich in, are seen less well than is thought.
     least = 0.5 if blur else 0.8
     assert least < estimate.expected_key_error / true_error(estimate, keys) < 1.3
+
+
+@pytest.mark.parametrize("order", [0, 1])
+def test_an_enlarged_key_is_taken_as_constant_in_cells_only_if_it_is(order):
+    keys = ndimage.zoom(white_keys(1, (64, 32)), (1, 2, 4), order=order, **WHOLE_PIXELS)
+    estimate = markleak.attack(with_carriers(crops(6, 128), keys, constant)[0], block="whole")
+    cells = estimate.key.reshape(64, 2, 32, 4)
+    assert (np.ptp(cells, axis=(1, 3)) == 0).all() == (order == 0)
+    assert correlation(estimate, keys) > (0.7 if order else 0.85)
+    assert 0.7 < estimate.expected_key_error / true_error(estimate, keys) < 1.3
+
+
+def test_the_cells_of_a_whole_key_are_not_taken_for_small_blocks_that_vary():
+    keys = np.roll(np.kron(white_keys(1, (48, 48)), np.ones((4, 4))), (1, 2), (1, 2))
+    estimate = markleak.attack(with_carriers(crops(6, 192), keys, constant, 2 * RMS)[0])
+    assert (estimate.verdict, estimate.block) == ("pattern", (192, 192))
 
 
 def test_a_whole_key_s_mask_is_learned():
@@ -76,7 +94,7 @@ def test_two_patterns_in_the_means_of_large_blocks():
         (64, 64),
     )
     both = np.corrcoef(np.reshape([estimate.key, estimate.key_zero, *keys], (4, -1)))[:2, 2:]
-    assert both.max(axis=0).min() > 0.9
+    assert both.max(axis=0).min() > 0.97
     assert bit_errors(estimate, bits[:, :1]) < 0.02
 
 

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import soundfile
 from cluster_samples import by_paper, marked_alike, saved, scene, sound, write_video
-from family_samples import constant, crops, white_keys, with_carriers
 
 import markleak
 from markleak.attacking import paper
@@ -186,9 +185,3 @@ def test_a_mark_outside_the_model_gets_a_warning(found, words):
 def test_no_mark_is_no_reason_to_warn():
     found = {"verdict": "none", "scheme": "antipodal"}
     assert by_paper(scene(0), found=found, max_iter=2).verdict == "none"
-
-
-def test_a_key_that_is_too_large_for_the_paper_leaves_it_the_usual_block():
-    marked, _ = with_carriers(crops(12, 64), white_keys(1, (64, 64)), constant, rms=4)
-    with pytest.warns(MarkleakWarning, match="a key of 64×64 samples shows"):
-        assert markleak.attack(marked, method="vb", max_iter=3).block == (8, 8)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import fft, signal
 
+from markleak.core.cells import CellForm
 from markleak.core.iterative import ColouredForm, SubbandForm, convolved
 
 BLOCK = (9, 12)
@@ -35,12 +36,19 @@ def coloured_case():
     return ColouredForm(BLOCK, form, power), parts, root @ whole @ root
 
 
+def cell_case():
+    form, parts, whole = subband_case(SubbandForm((18, 24), 3))
+    spread = np.kron(np.eye(2), np.kron(np.eye(9).repeat(2, 0), np.eye(8).repeat(3, 0)))
+    return CellForm.of(form, (2, 3)), parts, spread.T @ whole @ spread
+
+
 CASES = {
     "samples": lambda: subband_case(SubbandForm(BLOCK, 1)),
     "joined": lambda: subband_case(SubbandForm(BLOCK, 2, joined=True)),
     "2×2": lambda: subband_case(SubbandForm(BLOCK, 2)),
     "3×3": lambda: subband_case(SubbandForm(BLOCK, 3)),
     "coloured": coloured_case,
+    "cells": cell_case,
 }
 
 

@@ -211,7 +211,9 @@ def _in_large_blocks(
     options, seen = large.options, small
     if small is not None and small.odds.evidence.verdict == "none":
         seen = None
-    if seen and seen.odds.shows_carrier and seen.grid.size <= MOST_SMALL and not crowded:
+    # The parts of a large key also vary from one small block to the next, but they have no bits.
+    has_bits = seen and seen.odds.shows_carrier and seen.odds.evidence.verdict == "message"
+    if seen and has_bits and seen.grid.size <= MOST_SMALL and not crowded:
         return None
     if options.block:
         tiled = _on_its_grid(large, sample, options.block, 0.0)

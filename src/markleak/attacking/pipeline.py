@@ -3,16 +3,21 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from math import prod
 
 import numpy as np
 
 from markleak.arrays import Floats
 from markleak.attacking.pooling import Chunk, pool, pool_until_settled
 from markleak.attacking.result import BitPlace, BitSegments, SampleUnits, SearchResult
+from markleak.core.cells import CellForm, likely_cell
+from markleak.core.evidence import Statistics
+from markleak.core.iterative import SubbandForm
 from markleak.core.keys import KeyEstimate, Refinement, estimate_key, final_posterior
 from markleak.core.model import AttackOptions
 from markleak.core.posterior import MarkPosterior
 from markleak.core.schemes import SchemeChoice, choose_scheme
+from markleak.core.verdict import DECISIVE
 from markleak.estimate import Estimate, FileSpan
 from markleak.parallel.executor import Executor
 from markleak.parallel.shards import Reader
@@ -86,8 +91,29 @@ def conclude(
         may_flip = refinement is None and not found.settled
         found, choice = with_final_scheme(found, options, may_flip=may_flip)
         posterior, step = final_posterior(statistics, choice), found.units.step / found.units.unit
+        large = isinstance(statistics.equations.form, SubbandForm)
+        if large and (key := _key_in_cells(statistics, choice, posterior, step)):
+            return found, key
         refine = refinement(posterior) if refinement else None
         return found, estimate_key(statistics, choice.scheme, posterior, step, refine)
+
+
+def _key_in_cells(
+    statistics: Statistics, choice: SchemeChoice, fine: MarkPosterior, step: float
+) -> KeyEstimate | None:
+    """The key with one value in each cell, if that has more evidence than the `fine` one."""
+    equations, prior = statistics.equations, choice.prior
+    if prod(cell := likely_cell(fine.mean, equations.form.block)) == 1:
+        return None
+    form = CellForm.of(equations.form, cell)
+    if prior.spectrum is not None:
+        prior = replace(prior, spectrum=form.aliased(prior.spectrum.ravel()).reshape(form.block))
+    statistics = replace(statistics, equations=form.reduced(equations))
+    posterior = final_posterior(statistics, replace(choice, prior=prior))
+    if posterior.log_evidence < fine.log_evidence + DECISIVE:
+        return None
+    key = estimate_key(statistics, choice.scheme, posterior, step)
+    return KeyEstimate(key.scheme, *map(form.spread, (key.key, key.key_zero, key.key_sd)))
 
 
 def with_final_scheme(
