@@ -10,6 +10,7 @@ from scipy import linalg, stats
 
 from markleak.core.model import Mark, regressors
 from markleak.core.posterior import MarkPosterior, MarkPrior
+from markleak.hosts.audio.excerpt import Excerpt
 from markleak.hosts.audio.model import StationaryHostModel
 from markleak.hosts.audio.prediction import (
     FRAME,
@@ -164,3 +165,10 @@ def test_a_key_is_not_learned_under_a_gain_for_each_sample():
     host = replace(fitted(50, 9), sample_gains=np.ones((9, 50)))
     with pytest.raises(ValueError, match="gain for each sample"):
         host.normal_equations(Mark.absent(1, 50), unsure_symbols(9, 1), final=True)
+
+
+def test_silence_is_the_equal_samples_and_none_beside_them():
+    sound = music(1000)
+    sound[300:400], sound[600:610], sound[900:] = 0.25, 0.0, 0.25
+    track = Excerpt(samples=sound[None], clipped=np.zeros((1, 1000), bool), step=0).track("mix")
+    assert np.array_equal(track.silent, sound == 0.25)

@@ -12,7 +12,7 @@ from markleak.grid import Grid
 from markleak.hosts.audio.prediction import Track, fit_whitening
 from markleak.types import Gain
 
-# This many equal samples in a row are digital silence.
+# More than this many equal samples in a row are digital silence.
 _SILENT_RUN = 33
 # Single precision resolves about this share of the peak.
 _FLOAT_STEP = 3e-7
@@ -111,9 +111,11 @@ def _loudness(track: Track, gain: Gain, cut: slice, block: int) -> Floats:
 
 
 def _constant_runs(samples: Floats) -> Array:
-    still = np.append(samples[1:] == samples[:-1], False).view(np.uint8)
-    centres = minimum_filter1d(still, _SILENT_RUN, mode="nearest")
-    return np.asarray(maximum_filter1d(centres, _SILENT_RUN + 2), bool)
+    """Which samples lie in a long run of equal ones."""
+    as_the_next = np.append(samples[1:] == samples[:-1], False).view(np.uint8)
+    centres = minimum_filter1d(as_the_next, _SILENT_RUN, mode="nearest")
+    but_the_last = maximum_filter1d(centres, _SILENT_RUN).astype(bool)
+    return np.asarray(but_the_last | np.roll(but_the_last, 1))
 
 
 def _prediction(track: Track, others: Floats) -> Floats:
