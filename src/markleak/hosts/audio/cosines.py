@@ -20,7 +20,6 @@ from markleak.core.model import Calibration, HostModel, Mark, regressors
 from markleak.core.posterior import MarkPosterior
 from markleak.core.spectrum import spectrum_from_power
 from markleak.grid import Shape
-from markleak.hosts.audio.model import gains_of
 from markleak.hosts.audio.prediction import Track
 from markleak.types import Gain
 
@@ -32,7 +31,7 @@ _WIDEST_BELL, _SAMPLES_FOR_A_VARIANCE = 6.0, 128
 _MOST_MASKED = 0.1
 # A prior this many times wider than the sound is as good as none.
 _FLAT, _FLAT_ROUNDS = 10.0, 3
-# As a share of the key's mean power.
+# A cosine with less than this share of the key's mean power holds mostly leakage.
 _LEAKAGE = 0.1
 # The variances were fitted to the same residuals as the key.
 _CALIBRATION = Calibration(overdispersion=1.2, scheme_misfit=0.15, model_error=0.01)
@@ -70,6 +69,12 @@ class CosineForm(MatrixForm):
     def samples(self, cosines: Floats) -> Floats:
         """The inverse of `cosines`."""
         return np.concatenate([fft.idct(cosines[..., f], norm="ortho") for f in self.frames], -1)
+
+    def in_dft_order(self, variances: Floats) -> Floats:
+        """(..., d) variances of cosines, as those of the first frame at each bin of the DFT."""
+        size = self.frames[0].stop
+        nearest = np.rint(2 * size * np.abs(fft.fftfreq(self.size))).astype(int)
+        return variances[..., nearest.clip(max=size - 1)]
 
     def multiply(self, matrix: Floats, patterns: Floats) -> Floats:
         return self.samples(np.einsum("abf,bf->af", matrix, self.cosines(patterns)))
@@ -139,13 +144,11 @@ class CosineHostModel(HostModel):
         marked = form.cosines(track.samples.reshape(-1, block) - level)
         ones = np.ones(len(marked))
         plain = cls(track, form, "none", ones, marked, marked)
-        # The track may be all mark, whose gaps would otherwise pass for flawless evidence.
-        power = marked**2 + 0.1 * track.host_known * np.mean(marked**2)
-        return replace(plain, weights=plain._precisions(power)).with_gain(gain)
+        weights = plain._precisions(marked**2 + track.least_power)
+        return replace(plain, weights=weights).with_gain(gain)
 
     def with_gain(self, gain: Gain) -> Self:
-        gains = gains_of(self.track, self.track.observed, self.form.size, gain)
-        return replace(self, gain=gain, gains=gains)
+        return replace(self, gain=gain, gains=self.track.gains(self.form.size, gain))
 
     def steady(self) -> Self:
         """The model in which each cosine has its mean variance in every block."""
@@ -159,10 +162,10 @@ class CosineHostModel(HostModel):
         power = gaussian_filter(np.mean(self.form.cosines(carriers) ** 2, axis=0), 1.0) + 1e-300
         return replace(self, form=CosineForm(self.block, power / power.mean()))
 
-    def with_colour(self, symbols: Floats) -> Self:
-        """Take out the least-squares mark for these symbols, and learn its carriers' spectrum.
+    def least_squares(self, symbols: Floats) -> tuple[Self, Mark]:
+        """The model refitted round the mark that these (n, K) symbols give, and that mark.
 
-        Under a white prior, a lone line would be left to the host.
+        The prior is flat. Under a white one, a lone line would be left to the host.
         """
         host, count = replace(self, form=CosineForm(self.block)), symbols.shape[1]
         mark = Mark.absent(1, self.form.size, count)
@@ -170,6 +173,11 @@ class CosineHostModel(HostModel):
         for _ in range(_FLAT_ROUNDS):
             mark = MarkPosterior(host.normal_equations(mark, symbols, final=False), loadings).mark
             host = host.refit(mark, symbols)
+        return host, mark
+
+    def with_colour(self, symbols: Floats) -> Self:
+        """Take out the least-squares mark for these symbols, and learn its carriers' spectrum."""
+        (host, mark), count = self.least_squares(symbols), symbols.shape[1]
         assert mark.error_spectrum is not None
         frames, power = self.form.frames, self.form.cosines(mark.carriers[0]) ** 2
         noise = _CALIBRATION.overdispersion * np.einsum("aaf->af", mark.error_spectrum[0])[1:]
@@ -207,11 +215,10 @@ class CosineHostModel(HostModel):
         return _CALIBRATION
 
     def refit(self, mark: Mark, symbols: Floats, *, quick: bool = False) -> Self:
-        gains, track = self.gains, self.track
-        if self.gain != "none" and not track.host_known:
-            host = track.observed - (gains[:, None] * mark.in_blocks(symbols)[0]).ravel()
-            host = np.where(track.masked, track.observed, host)
-            gains = gains_of(track, host, self.form.size, self.gain)
+        gains = self.gains
+        if self.gain != "none":
+            added = gains[:, None] * mark.in_blocks(symbols)[0]
+            gains = self.track.gains(self.form.size, self.gain, added.ravel())
         patterns = self.form.cosines(mark.patterns[0])
         left = self.marked - (gains[:, None] * regressors(symbols)) @ patterns
         unsure = (1 - symbols**2) @ patterns[1:] ** 2

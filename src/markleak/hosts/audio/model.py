@@ -23,7 +23,6 @@ from markleak.hosts.audio.prediction import (
     lag_products,
     order_for,
 )
-from markleak.modulation import block_gains
 from markleak.types import Gain
 
 # In nats: the prior odds against a block that the embedder has skipped.
@@ -110,7 +109,7 @@ class StationaryHostModel(_AudioBlocks):
         return plain.with_gain(gain)
 
     def with_gain(self, gain: Gain) -> Self:
-        gains = gains_of(self.track, self.track.observed, self.block[0], gain)
+        gains = self.track.gains(self.block[0], gain)
         return replace(self, gain=gain, gains=gains, full_gains=gains)
 
     @property
@@ -188,10 +187,7 @@ class AudioHostModel(_AudioBlocks):
     def refit(self, mark: Mark, symbols: Floats, *, quick: bool = False) -> Self:
         track, order, model, followed = self.track, self.whitening.order, self, None
         if self.gain != "none":
-            host = track.observed
-            if not track.host_known:
-                host = np.where(track.masked, host, host - self.laid_out(mark, symbols))
-            followed = gains_of(track, host, self.block[0], self.gain)
+            followed = track.gains(self.block[0], self.gain, self.laid_out(mark, symbols))
             # In a near-silent block, the scaled key is well under one step of the samples.
             power = float(np.max(np.mean(_states(mark) ** 2, axis=1)))
             rounds_away = (followed**2 * power < track.floor) & (followed < followed.mean() / 10)
@@ -271,14 +267,6 @@ class AudioHostModel(_AudioBlocks):
             own[parity::2, k] = whitened[parity::2]
             spill[parity:-1:2, k] = whitened[parity + 1 :: 2, :order]
         return own, spill
-
-
-def gains_of(track: Track, host: Floats, block: int, gain: Gain) -> Floats:
-    """The (n,) gains of a track's blocks, given a guess at its host.
-
-    A window does not show how loud its block is, so that has been measured beforehand.
-    """
-    return track.loudness[gain] if track.loudness else block_gains(host.reshape(-1, block), gain)
 
 
 def _states(mark: Mark) -> Floats:

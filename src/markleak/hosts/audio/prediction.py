@@ -12,6 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, sparse
 
 from markleak.arrays import Array, Floats
+from markleak.modulation import block_gains
 from markleak.types import Gain
 
 FRAME = 256
@@ -59,6 +60,23 @@ class Track:
         """The samples in whole blocks of a grid that starts `offset` samples into the file."""
         first = max(offset - self.start, (offset - self.start) % block)
         return slice(first, first + max(0, len(self.samples) - first) // block * block)
+
+    def gains(self, block: int, gain: Gain, mark: Floats | None = None) -> Floats:
+        """The (n,) gains of its blocks, from the sound less any expected `mark`."""
+        if self.loudness:
+            return self.loudness[gain]
+        host = self.observed
+        if mark is not None and not self.host_known:
+            host = np.where(self.masked, host, host - mark)
+        return block_gains(host.reshape(-1, block), gain)
+
+    @property
+    def least_power(self) -> float:
+        """The least that a model of no mark should take for the host's variance.
+
+        With a known host the track may be all mark, whose gaps would pass for flawless evidence.
+        """
+        return 0.1 * float(np.mean(self.samples**2)) if self.host_known else 0.0
 
 
 class FrameFilters:
@@ -146,9 +164,8 @@ def fit_whitening(
     signal, floor = track.samples, track.floor
     if mark is not None:
         signal = signal - np.where(track.masked, 0, mark)
-    elif track.host_known:
-        # The track may be all mark, whose gaps would otherwise pass for flawless evidence.
-        floor = max(floor, 0.1 * float(np.mean(signal**2)))
+    else:
+        floor = max(floor, track.least_power)
     covariance = frame_autocovariance(signal, order)
     unsure = 0 * covariance if error_lags is None else _by_frame(error_lags, len(signal))
     covariance += unsure
@@ -183,9 +200,9 @@ def _by_frame(by_block: Floats, length: int) -> Floats:
 
 def _error_variance(errors: Floats, usable: Array, windowed: Floats) -> Floats:
     """Each frame's own mean square error, leaning on its window where it has masked samples."""
-    count = frame_sums(usable)
+    count = _frame_sums(usable)
     lean = (FRAME - count) / 32
-    variance = (frame_sums(errors**2) + lean * windowed) / (count + lean)
+    variance = (_frame_sums(errors**2) + lean * windowed) / (count + lean)
     # The window widens a pure tone's line, so the true errors understate what the tone hides.
     return np.asarray(np.maximum(variance, _LEAST_SHARE * windowed))
 
@@ -251,7 +268,7 @@ def frame_autocovariance(signal: Floats, order: int) -> Floats:
     return lag_products(windowed, order)
 
 
-def frame_sums(values: Array) -> Floats:
+def _frame_sums(values: Array) -> Floats:
     """The sum of the values in each frame."""
     return np.asarray(_frames(values, 0, FRAME).sum(axis=1, dtype=np.float64))
 

@@ -11,7 +11,7 @@ from markleak.core.model import AttackOptions, HostModel
 from markleak.core.schemes import merit
 from markleak.core.starts import two_means
 from markleak.hosts.audio.model import UNMARKED_COST, StationaryHostModel
-from markleak.types import AUDIO_GAINS
+from markleak.types import AUDIO_GAINS, Gain
 
 _TRIAL_ROUNDS, _MOST_ROUNDS = 1, 20
 # In nats: what a richer model must gain to be chosen over a plainer one.
@@ -51,9 +51,7 @@ def best_candidates(
 
     `components` holds the amplitudes of the blocks' first principal components, as (2, n).
     """
-    hosts = [
-        null.with_gain(gain) for gain in (AUDIO_GAINS if options.gain == "auto" else [options.gain])
-    ]
+    hosts = [null.with_gain(gain) for gain in gains_to_try(options)]
     options = replace(options, max_iter=_MOST_ROUNDS, tol=None)
     unchanging = replace(options, scheme="constant")
     fits = [start_fit([BlockPosterior.given(host, None)], unchanging) for host in hosts]
@@ -69,7 +67,11 @@ def best_candidates(
     best_starts = [max(each, key=lambda fit: _candidate(fit).merit) for each in trials]
     fits = _contenders([refine_fit(fit, options, _TRIAL_ROUNDS) for fit in best_starts])
     best = _with_edges(max((_improved(fit, options) for fit in fits), key=_merit), options)
-    return max([best, *[constant] * (options.scheme == "auto")], key=_merit), constant
+    return max(best, constant, key=_merit) if options.scheme == "auto" else best, constant
+
+
+def gains_to_try(options: AttackOptions) -> Sequence[Gain]:
+    return AUDIO_GAINS if options.gain == "auto" else [options.gain]
 
 
 def _candidate(fit: Fit[StationaryHostModel]) -> Candidate:

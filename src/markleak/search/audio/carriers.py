@@ -13,28 +13,24 @@ import numpy as np
 from markleak.arrays import Array, Floats
 from markleak.core.fit import BlockPosterior, Fit, refine_fit, start_fit
 from markleak.core.model import AttackOptions, Mark
-from markleak.core.posterior import MarkPosterior
-from markleak.core.starts import principal_axes
+from markleak.core.starts import from_moments
 from markleak.core.subspace import distinct
 from markleak.core.verdict import DECISIVE, LogOdds
 from markleak.hosts.audio.cosines import CosineHostModel
 from markleak.hosts.audio.model import StationaryHostModel
 from markleak.limits import most_carriers
-from markleak.search.audio.candidates import Candidate
+from markleak.search.audio.candidates import Candidate, gains_to_try
 from markleak.search.audio.evidence import (
     LIKENESS_OF_A_NOTE,
     bit_odds,
-    folds_of,
+    held_out_patterns,
     is_a_stroke,
+    is_loud,
     is_regular,
 )
 from markleak.search.carriers import propose_carriers, pruned
-from markleak.types import AUDIO_GAINS
 
 _ROUNDS = 3
-# Along one of so many principal components, the blocks' median size must be this many times its
-# interquartile range. A Gaussian gives 0.8.
-_STARTS, _LEAST_EVEN = 4, 1.05
 # Where no count stands out, so many are fitted, and those that are not real are dropped.
 _GENEROUS_COUNTS, _BLOCKS_FOR_A_CARRIER = (6, 12, 24), 6
 # If more than this share of them are real, there may be more.
@@ -47,6 +43,7 @@ _SHIFTS = (0.31, 0.57)
 _LEAST_LEAD = 3.0
 # Under this share of the strongest carrier's energy, it is that one's echo or the model's misfit.
 _FAINTEST = 0.02
+# Beside a carrier with plain bits, one with under this share of its nats for bits is a leftover.
 _VAGUEST = 0.25
 
 
@@ -65,14 +62,15 @@ class _CarrierTests:
 
     Attributes
     ----------
-    real, plain
-        Whether it is a carrier, and whether its bits alone show that.
+    real, plain, varied
+        Whether it is a carrier, whether its bits alone show that, and whether they are irregular.
     repeats, switching
         The nats for a pattern, and for bits.
     """
 
     real: Array
     plain: Array
+    varied: Array
     repeats: Floats
     switching: Floats
 
@@ -112,24 +110,32 @@ class CosineSearch:
                         return best
         return best
 
-    def coloured(self) -> CosineFit | None:
-        """One carrier with plain bits, or None.
+    def coloured(self, guess: Floats) -> CosineFit | None:
+        """One carrier with plain bits, or None. `guess` holds the predictor's (n, 1) symbols.
 
         A predictor that is fitted to the marked sound learns a narrow band, and filters it out of
         all but the blocks' borders. Among cosines, the key still stands over its neighbours.
         """
+        if self.known is not None:
+            return self.fitted_from(self.known)
+        starts = [*_starts(self._host.steady()), *_starts(self._host), guess]
+        starts = [each for each in starts if self._varied(each, self.null.valid).all()]
+        fits = (start_fit([BlockPosterior(self._host, each)], self.options) for each in starts)
+        bounds = [fit.lower_bound for fit in fits]
+        return self.fitted_from(starts[np.argmax(bounds)]) if starts else None
+
+    def fitted_from(self, symbols: Floats) -> CosineFit | None:
+        """A fit from these (n, K) symbols, if it passes the tests of `several` or of `coloured`."""
+        if symbols.shape[1] > 1:
+            return self._tested(symbols)
         # Weights that follow each block would let a few wrong bits in quiet ones decide the key.
-        steady, in_time = self._host.steady(), not self.options.whole
-        starts = map(_split, (steady, self._host)) if self.known is None else [self.known]
-        for symbols in starts:
-            if self.known is None and is_regular(symbols[:, 0] * self.null.valid, in_time=in_time):
-                continue
-            fit = _fitted(steady.with_colour(symbols), symbols, self.known, self.options)
-            tests = _held_out(fit, self._host)
-            if (tests.real & tests.plain).all() and not _is_loud(fit):
-                found = self._judged(self._with_colour(fit), tests, separated=True)
-                return found if found.odds.evidence.verdict == "message" else None
-        return None
+        host = self._host.steady().with_colour(symbols)
+        fit = _fitted(host, symbols, self.known, self.options)
+        tests = self._tests(fit)
+        if not (tests.real & tests.plain).all() or is_loud(fit.parts[0].host, fit):
+            return None
+        found = self._judged(self._with_colour(fit), tests, separated=True)
+        return found if found.odds.evidence.verdict == "message" else None
 
     def _with_colour(self, fit: Fit[CosineHostModel]) -> Fit[CosineHostModel]:
         """The fit under the carriers' own spectrum, as its bits show that."""
@@ -158,11 +164,11 @@ class CosineSearch:
 
         def fit_from(symbols: Floats) -> Fit[CosineHostModel] | None:
             fit = _fitted(self._host, symbols, self.known, self.options)
-            tests = _held_out(fit, self._host)
+            tests = self._tests(fit)
             if tests.real.any() and (coloured := self._with_colour(fit)) is not fit:
-                fit, tests = coloured, _held_out(coloured, self._host)
+                fit, tests = coloured, self._tests(coloured)
             tested[fit] = tests
-            return fit if tests.real.any() and not _is_loud(fit) else None
+            return fit if tests.real.any() and not is_loud(fit.parts[0].host, fit) else None
 
         fit = fit_from(symbols)
         if not is_given:
@@ -179,38 +185,43 @@ class CosineSearch:
         (part,), cost = fit.parts, self.search_cost
         two_states = repeats = float(tests.repeats[tests.real].sum())
         if self.known is None:
-            each = (part.symbols * self.null.valid[:, None]).T
-            varied = not all(is_regular(own, in_time=not self.options.whole) for own in each)
-            switching = cost + varied * float(tests.switching[tests.real].sum())
+            switching = cost + tests.varied.any() * float(tests.switching[tests.real].sum())
             two_states = min(repeats, separated * switching)
         odds = LogOdds(repeats=repeats, two_states=two_states, search_cost=cost)
         return CosineFit(Candidate(self.null.with_gain(part.host.gain), fit), odds, separated)
 
+    def _tests(self, fit: Fit[CosineHostModel]) -> _CarrierTests:
+        (part,) = fit.parts
+        # Weights that were refitted to given bits favour whatever agrees with those.
+        weights = (part.host if self.known is None else self._host).weights
+        matched, energy = _held_out(fit, weights)
+        varied = self._varied(part.symbols, energy[0].any(axis=1))
+        if self.known is None:
+            return _blind_tests(fit, matched, energy, varied)
+        return _known_tests(part.symbols, matched, varied)
 
-def _split(host: CosineHostModel) -> Floats:
-    """(n, 1) symbols from the principal component with the plainest two groups, or else zeros."""
-    valid, symbols = host.valid, np.zeros((host.n_blocks, 1), np.float32)
-    if valid.sum() > _STARTS:
-        weights, marked = host.weights[valid], host.marked[valid]
-        mean = np.sum(weights * marked, axis=0) / (weights.sum(axis=0) + 1e-300)
-        rows = ((marked - mean) * np.sqrt(weights)).astype(np.float32)
-        sizes = np.linalg.norm(rows, axis=1, keepdims=True)
-        amplitudes = principal_axes(rows / (sizes + np.median(sizes) + 1e-30), _STARTS)[1] @ rows.T
-        # Medians, because a few loud blocks lie far out along any direction.
-        low, high = np.quantile(amplitudes, [0.25, 0.75], axis=1, keepdims=True)
-        amplitudes -= (low + high) / 2
-        low, middle, high = np.quantile(np.abs(amplitudes), [0.25, 0.5, 0.75], axis=1)
-        evenness = middle / (high - low + 1e-30)
-        symbols[valid, 0] = np.sign(amplitudes[evenness.argmax()]) * (evenness.max() > _LEAST_EVEN)
-    return symbols
+    def _varied(self, symbols: Floats, seen: Array) -> Array:
+        """Which columns of (n, K) symbols are irregular, in the blocks that are `seen`."""
+        in_time = not self.options.whole
+        return np.array([not is_regular(own * seen, in_time=in_time) for own in symbols.T])
+
+
+def _starts(host: CosineHostModel) -> Iterator[Floats]:
+    """(n, 1) symbols from the mean block, and from the principal component."""
+    rows = (host.marked * np.sqrt(host.weights))[host.valid].astype(np.float32)
+    power = np.mean(rows**2, axis=1) + 1e-30
+    rows /= np.sqrt(power)[:, None]
+    for on_off in (True, False) if len(rows) > 1 else ():
+        symbols = np.zeros((host.n_blocks, 1), np.float32)
+        symbols[host.valid] = from_moments(rows, 1 / power, on_off=on_off)
+        yield symbols
 
 
 def _fitted(
     host: CosineHostModel, symbols: Floats, known: Floats | None, options: AttackOptions
 ) -> Fit[CosineHostModel]:
     """Choose the gain under the host model of no mark, and then let the model settle."""
-    gains = AUDIO_GAINS if options.gain == "auto" else [options.gain]
-    options = replace(options, max_iter=None, tol=None)
+    gains, options = gains_to_try(options), replace(options, max_iter=None, tol=None)
     fits = (start_fit([BlockPosterior(host.with_gain(g), symbols, known)], options) for g in gains)
 
     def merit(fit: Fit[CosineHostModel]) -> float:
@@ -219,51 +230,54 @@ def _fitted(
     return refine_fit(max(fits, key=merit), options, _ROUNDS)
 
 
-def _held_out(fit: Fit[CosineHostModel], null: CosineHostModel) -> _CarrierTests:
-    """Judge each block by carriers from the other folds."""
-    (part,), carriers = fit.parts, fit.mark.carriers[0]
-    host, symbols, is_known = part.host, part.symbols, part.known is not None
-    # Weights that were refitted to given bits favour whatever agrees with those.
-    weights = null.weights if is_known else host.weights
+def _held_out(fit: Fit[CosineHostModel], weights: Floats) -> tuple[Floats, Floats]:
+    """Each block's matched filters and energies, under carriers from the other folds.
+
+    Both are (1 + shifts, n, K): first in step, and then with the carriers shifted circularly.
+    """
+    host, symbols = fit.parts[0].host, fit.parts[0].symbols
     shifts = [0, *(max(1, int(share * host.form.size)) for share in _SHIFTS)]
     matched, energy = np.zeros((2, len(shifts), *symbols.shape))
-    folds = folds_of(host.valid)
-    for fold in np.unique(folds):
-        inside = folds == fold
-        others = replace(host, gains=host.gains * ~inside)
-        equations = others.normal_equations(fit.mark, symbols, final=False)
-        patterns = MarkPosterior(equations, fit.choice.prior.loadings).mean
+    for inside, patterns in held_out_patterns(host, fit):
         own = replace(
             host, gains=host.gains[inside], marked=host.marked[inside], weights=weights[inside]
         )
         for row, shift in enumerate(shifts):
-            moved = np.concatenate([patterns[:, :1], np.roll(patterns[:, 1:], shift, -1)], axis=1)
-            matched[row, inside], energy[row, inside] = _apart(own, Mark(moved), symbols[inside])
-    # In deviations of the noise, and so that no single block can decide the matter.
+            moved = Mark(np.vstack([patterns[:1], np.roll(patterns[1:], shift, axis=1)])[None])
+            matched[row, inside], energy[row, inside] = _apart(own, moved, symbols[inside])
+    return matched, energy
+
+
+def _blind_tests(
+    fit: Fit[CosineHostModel], matched: Floats, energy: Floats, varied: Array
+) -> _CarrierTests:
+    """A carrier is real if it fits far better in step than shifted, or if its bits are plain."""
+    symbols, carriers, seen = fit.parts[0].symbols, fit.mark.carriers[0], energy[0].any(axis=1)
+    # In deviations of the noise, and by the mean size, so that no single block decides the matter.
     sizes = np.abs(matched) / np.sqrt(energy + 1e-30)
-    power = np.mean(sizes[:, energy[0].any(axis=1)], axis=1) ** 2 * np.pi / 2
+    power = np.mean(sizes[:, seen], axis=1) ** 2 * np.pi / 2
     chance = np.maximum(power[1:].max(axis=0), 1)
     repeats = np.sum(sizes[0] ** 2 / chance - 1, axis=0).clip(min=0) / 2
     each = zip(matched[0].T, energy[0].T, symbols.T, fit.p_one, strict=True)
-    switching, seen = np.array([bit_odds(*one) for one in each]), energy[0].any(axis=1)
+    switching = np.array([bit_odds(*one) for one in each])
     # A shifted carrier picks up the others, and itself if it is narrowband. Plain bits then do.
-    varied = np.array([not is_regular(own * seen, in_time=True) for own in symbols.T])
     plain = varied & (switching > DECISIVE + LIKENESS_OF_A_NOTE * seen.sum())
-    if is_known:
-        # Known bits need no lead: the matched filters add up in step with them.
-        votes = matched * (symbols - symbols.mean(axis=0))
-        along = votes.sum(axis=1) / np.sqrt(np.sum(votes**2, axis=1) + 1e-30)
-        along = along.clip(min=0) ** 2 / 2
-        # Only bits that are regular could be in step with a note.
-        repeats = along[0] - ~varied * _LEAST_LEAD * along[1:].max(axis=0)
-        return _CarrierTests(repeats > 0, varied, repeats, repeats)
     real, strength = plain | (power[0] > _LEAST_LEAD * chance), np.sum(carriers**2, axis=1)
     real &= (strength > _FAINTEST * strength.max()) & distinct(symbols, strength, reach=1)
     if plain.any():
-        # Beside plain bits, far vaguer ones are what their fit has left over, or a note.
         real &= plain | (switching > _VAGUEST * switching.max())
     real &= [not is_a_stroke(carrier) for carrier in carriers]
-    return _CarrierTests(real, plain, np.maximum(repeats, plain * switching), switching)
+    return _CarrierTests(real, plain, varied, np.maximum(repeats, plain * switching), switching)
+
+
+def _known_tests(symbols: Floats, matched: Floats, varied: Array) -> _CarrierTests:
+    """A carrier is real if its matched filters add up in step with the known symbols."""
+    votes = matched * (symbols - symbols.mean(axis=0))
+    deviations = votes.sum(axis=1) / np.sqrt(np.sum(votes**2, axis=1) + 1e-30)
+    nats = deviations.clip(min=0) ** 2 / 2
+    # Only bits that are regular could be in step with a note, so only they need a lead.
+    repeats = nats[0] - ~varied * _LEAST_LEAD * nats[1:].max(axis=0)
+    return _CarrierTests(repeats > 0, varied, varied, repeats, repeats)
 
 
 def _apart(host: CosineHostModel, mark: Mark, symbols: Floats) -> tuple[Floats, Floats]:
@@ -274,10 +288,3 @@ def _apart(host: CosineHostModel, mark: Mark, symbols: Floats) -> tuple[Floats, 
     inverse = np.linalg.inv(evidence.energy + ridge)
     energy = (seen > 0) / np.einsum("nkk->nk", inverse)
     return energy * np.einsum("nkl,nl->nk", inverse, evidence.linear), energy
-
-
-def _is_loud(fit: Fit[CosineHostModel]) -> bool:
-    """Samples played on a grid make up much of the sound. A mark hides."""
-    host, symbols = fit.parts[0].host, fit.parts[0].symbols
-    energy = np.sum((host.gains[:, None] * fit.mark.in_blocks(symbols)[0]) ** 2)
-    return not host.track.host_known and bool(energy > np.sum(host.track.observed**2) / 2)

@@ -5,6 +5,7 @@ The patterns must also predict stretches that they were not fitted to, and a mes
 neither a tone, a loop nor a drum.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,14 +13,13 @@ from scipy import special
 
 from markleak.arrays import Array, Floats
 from markleak.core.evidence import Bimodality
-from markleak.core.fit import BlockPosterior, refine_fit, start_fit
-from markleak.core.matrices import ToeplitzForm
-from markleak.core.model import AttackOptions
+from markleak.core.fit import BlockPosterior, Fit, refine_fit, start_fit
+from markleak.core.model import AttackOptions, HostModel, Mark
 from markleak.core.posterior import MarkPosterior
-from markleak.core.verdict import DECISIVE, LogOdds
-from markleak.hosts.audio.cosines import bandwidth
+from markleak.core.verdict import LogOdds
+from markleak.hosts.audio.cosines import CosineHostModel, bandwidth
 from markleak.hosts.audio.model import StationaryHostModel
-from markleak.hosts.audio.prediction import FRAME, both_sides, lag_products
+from markleak.hosts.audio.prediction import FRAME
 from markleak.search.audio.candidates import Candidate
 
 _FOLDS = 5
@@ -33,9 +33,8 @@ _LIKENESS, _LIKENESS_WITHOUT_MARK = 0.02, 0.1
 # Among so few blocks, the two peaks may be fitted to them, at this price in nats.
 _FEW_BLOCKS, _MOVING_COST = 64, 4.0
 LIKENESS_OF_A_NOTE = 0.25
-# A key is narrowband if it overlaps a shifted copy of itself by this share.
-_SELF_LIKENESS = 0.3
-_NARROWBAND_ROUNDS = 3
+"""In nats a block. Bits are plain if they have two peaks by more than a held note can."""
+_FULL_ROUNDS = 3
 # A drum's stroke needs this many samples to be told from chance.
 _SHORTEST_STROKE = 512
 # In blocks. The shortest text that markleak embeds takes longer to come round.
@@ -88,9 +87,6 @@ def judge(
     if (is_blind or whole) and repeats > search_cost and _is_part_of_the_audio(best):
         repeats, two_states = search_cost, min(two_states, search_cost)
     odds = LogOdds(repeats=repeats, two_states=two_states, search_cost=search_cost)
-    if odds.evidence.verdict != "message" and best is not constant:
-        narrow = _narrowband_odds(best, constant, search_cost, in_time=not whole)
-        odds = narrow if narrow.evidence.verdict == "message" else odds
     if is_blind and may_be_constant and odds.evidence.verdict != "message":
         plain = _repetition(constant, _hold_out(constant))
         if plain > repeats and not (whole and _is_part_of_the_audio(constant)):
@@ -98,62 +94,10 @@ def judge(
     return best, odds
 
 
-def _narrowband_odds(
-    found: Candidate, constant: Candidate, search_cost: float, *, in_time: bool
-) -> LogOdds:
-    """For a key of one frequency or a few, which fits when shifted just as a held note does.
-
-    A note also sounds a quarter of a cycle later, and a key does not. That alone is weak evidence,
-    so it counts only together with bits that are known, or plain once the mark is taken out.
-    """
-    fit, nothing = found.fit, LogOdds(repeats=0.0, search_cost=search_cost)
-    gained, known = found.bound - max(constant.bound, 0), fit.parts[0].known
-    if gained < search_cost + DECISIVE or not _is_narrowband(found) or _is_part_of_the_audio(found):
-        return nothing
-    if known is None and is_regular(found.symbols[:, 0] * found.host.valid, in_time=in_time):
-        return nothing
-    repeats = min(_repetition(found, _hold_out(found, apart=True)), gained)
-    if known is not None or repeats < search_cost + DECISIVE:
-        return replace(nothing, repeats=repeats, two_states=repeats)
-    # The predictor of the marked sound has learned the key's frequency, and hides it.
-    options = AttackOptions(scheme=fit.choice.scheme)
-    part = BlockPosterior(found.host.unrefined(), found.symbols)
-    refitted = refine_fit(start_fit([part], options, fit.mark), options, _NARROWBAND_ROUNDS)
-    (part,) = refitted.parts
-    bits = part.host.bit_evidence(refitted.mark, part.symbols)
-    matched, energy = bits.cavity(part.symbols)[:, 0], bits.energy[:, 0, 0]
-    switching = _two_peaks(matched, energy, float(refitted.p_one[0]), LIKENESS_OF_A_NOTE)
-    return replace(nothing, repeats=repeats, two_states=min(repeats, switching + search_cost))
-
-
-def _is_narrowband(found: Candidate) -> bool:
-    """Whether a shifted copy of the carrier could stand in for it."""
-    carrier = found.fit.mark.carriers[0, 0]
-    shifted = _shifted(carrier[None])[:, 0]
-    overlaps = shifted @ _weighted(found.host, carrier[None])[0]
-    return bool(np.abs(overlaps[1:]).max() > _SELF_LIKENESS * overlaps[0])
-
-
 def _shifted(patterns: Floats) -> Floats:
     """(·, d) patterns in step and then shifted circularly, as (1 + shifts, ·, d)."""
     shifts = (np.linspace(1, 15, _SHIFTS) / 16 * patterns.shape[-1]).clip(1).astype(int)
     return np.array([np.roll(patterns, shift, axis=1) for shift in (0, *shifts)])
-
-
-def _weighted(host: StationaryHostModel, patterns: Floats) -> Floats:
-    """An average block's Q times each of some (·, d) patterns."""
-    matrix = np.tensordot(host.gains**2, host.lags, 1)[None, None]
-    return np.concatenate([ToeplitzForm(host.block).multiply(matrix, p) for p in patterns[:, None]])
-
-
-def _set_apart(host: StationaryHostModel, shifted: Floats) -> Floats:
-    """Shifted keys with whatever they share with the keys in step taken out, at their old size."""
-    keys, others = shifted[0], shifted[1:].reshape(-1, shifted.shape[-1])
-    weighted = _weighted(host, keys)
-    left = others - others @ weighted.T @ np.linalg.pinv(keys @ weighted.T, 1e-6) @ keys
-    before, after = (np.vecdot(each, _weighted(host, each)) for each in (others, left))
-    left *= np.sqrt(before / np.maximum(after, 1e-9 * before + 1e-300))[:, None]
-    return np.concatenate([keys, left]).reshape(shifted.shape)
 
 
 def _repetition(found: Candidate, held: _HeldOut) -> float:
@@ -167,24 +111,27 @@ def _repetition(found: Candidate, held: _HeldOut) -> float:
     return float(max(0.0, min(found.bound / held.excess, lead)))
 
 
-def folds_of(valid: Array) -> Array:
-    """Each block's fold. Folds are unbroken runs, so that a held note cannot vouch for itself."""
-    so_far = np.cumsum(valid)
-    return np.asarray(np.maximum(so_far - 1, 0) * _FOLDS // max(1, so_far[-1]))
+def held_out_patterns(
+    host: StationaryHostModel | CosineHostModel, fit: Fit[HostModel]
+) -> Iterator[tuple[Array, Floats]]:
+    """For each fold, a mask of its blocks, and the (P, d) patterns that the other folds give.
+
+    Folds are unbroken runs, so that a held note cannot vouch for itself.
+    """
+    so_far = np.cumsum(host.valid)
+    folds = np.maximum(so_far - 1, 0) * _FOLDS // max(1, so_far[-1])
+    for inside in np.unique(folds)[:, None] == folds:
+        others = replace(host, gains=host.gains * ~inside)
+        equations = others.normal_equations(fit.mark, fit.parts[0].symbols, final=False)
+        yield inside, MarkPosterior(equations, fit.choice.prior.loadings).mean[0]
 
 
-def _hold_out(found: Candidate, *, apart: bool = False) -> _HeldOut:
-    host, fit, gains = found.host, found.fit, found.host.gains
+def _hold_out(found: Candidate) -> _HeldOut:
+    host, gains = found.host, found.host.gains
     matches, energies = np.zeros((2, 1 + _SHIFTS, 2, len(gains)))
     energy = np.zeros(len(gains))
-    folds = folds_of(host.valid)
-    for fold in np.unique(folds):
-        inside = folds == fold
-        others = replace(host, gains=gains * ~inside)
-        equations = others.normal_equations(fit.mark, found.symbols, final=False)
-        common, carrier = MarkPosterior(equations, fit.choice.prior.loadings).mean[0]
+    for inside, (common, carrier) in held_out_patterns(host, found.fit):
         shifted = _shifted(np.array([common - carrier, common + carrier]))
-        shifted = _set_apart(host, shifted) if apart else shifted
         matches[..., inside] = shifted @ host.matched[inside].T
         energies[..., inside] = host.energy(shifted)[..., inside]
         energy[inside] = host.energy(carrier)[inside]
@@ -199,19 +146,27 @@ def _switching(found: Candidate, held: _HeldOut, *, in_time: bool) -> float:
     matched = np.diff(held.log_ratios[0], axis=0)[0] / 2
     p_one = float(found.fit.p_one[0])
     odds = bit_odds(matched / held.excess, held.energy / held.excess, found.symbols[:, 0], p_one)
-    if odds > 0 and is_regular(found.symbols[:, 0] * found.host.valid, in_time=in_time):
-        return 0.0
-    if odds <= 0 or found.host.block[0] >= FRAME:
+    if is_regular(found.symbols[:, 0] * found.host.valid, in_time=in_time):
+        return min(odds, 0.0)
+    if found.host.block[0] >= FRAME:
         return odds
-    # Where a frame holds several blocks, its variance follows their amplitudes, which makes a
-    # codec's noise look a little like bits. With the mark taken out, real bits look much more so.
-    mark, symbols = found.fit.mark, found.symbols
-    host = found.host.unrefined().refit(mark, symbols)
-    carrier, whitening = mark.carriers[0, 0], host.whitening
-    energy = host.gains**2 * (host.lags @ both_sides(lag_products(carrier, whitening.order)))
-    left = host.in_blocks(whitening.apply_transposed(whitening.residuals)) @ carrier
-    matched = energy * symbols[:, 0] + host.gains * left
-    return min(odds, _two_peaks(matched, energy, p_one, _LIKENESS_WITHOUT_MARK))
+    # A frame that holds several blocks learns some of their mark. That makes a codec's noise look a
+    # little like bits, so they must look more so once the mark is taken out.
+    mark, options = found.fit.mark, AttackOptions(scheme=found.fit.choice.scheme)
+    part = BlockPosterior(found.host.unrefined(), found.symbols)
+    without_mark = _fitted_peaks(part.with_host(mark), mark, p_one, _LIKENESS_WITHOUT_MARK)
+    if odds > 0 or without_mark <= 0:
+        return min(odds, without_mark)
+    # It also hides the bits of a smooth key, which a full fit then makes plain.
+    fit = refine_fit(start_fit([part], options, mark), options, _FULL_ROUNDS)
+    return _fitted_peaks(fit.parts[0], fit.mark, p_one, LIKENESS_OF_A_NOTE)
+
+
+def _fitted_peaks(
+    part: BlockPosterior[HostModel], mark: Mark, p_one: float, likeness: float
+) -> float:
+    bits = part.host.bit_evidence(mark, part.symbols)
+    return _two_peaks(bits.cavity(part.symbols)[:, 0], bits.energy[:, 0, 0], p_one, likeness)
 
 
 def bit_odds(matched: Floats, energy: Floats, symbols: Floats, p_one: float) -> float:
@@ -261,14 +216,17 @@ def _are_alike(early: Floats, late: Floats) -> bool:
 
 
 def _is_part_of_the_audio(found: Candidate) -> bool:
-    """A sample played on a grid makes up much of the blocks that hold it. A mark hides."""
-    host, mark = found.host, found.fit.mark
-    if host.track.host_known:
+    if found.host.track.host_known:
         return False
-    energy = np.sum(host.in_blocks(host.laid_out(mark, found.symbols)) ** 2, axis=1)
-    marked = energy > energy.max() / 1e4
-    loud = energy.sum() > np.sum(host.in_blocks(host.track.observed)[marked] ** 2) / 2
-    return bool(loud) or is_a_stroke(mark.carriers[0, 0])
+    return is_loud(found.host, found.fit) or is_a_stroke(found.fit.mark.carriers[0, 0])
+
+
+def is_loud(host: StationaryHostModel | CosineHostModel, fit: Fit[HostModel]) -> bool:
+    """A sample played on a grid makes up much of the blocks that hold it. A mark hides."""
+    added = host.gains[:, None] * fit.mark.in_blocks(fit.parts[0].symbols)[0]
+    energy, sound = np.sum(added**2, axis=1), host.track.observed.reshape(added.shape)
+    holding = energy > energy.max() / 1e4
+    return not host.track.host_known and bool(energy.sum() > np.sum(sound[holding] ** 2) / 2)
 
 
 def is_a_stroke(carrier: Floats) -> bool:

@@ -14,13 +14,13 @@ from markleak.core.model import AttackOptions, Mark
 from markleak.core.posterior import MarkPosterior
 from markleak.core.verdict import LogOdds
 from markleak.grid import Grid
-from markleak.hosts.audio.cosines import bandwidth
+from markleak.hosts.audio.cosines import CosineHostModel, bandwidth
 from markleak.hosts.audio.excerpt import Excerpt, join_blocks
-from markleak.hosts.audio.model import StationaryHostModel
-from markleak.hosts.audio.prediction import HIGHEST_ORDER, fit_whitening
+from markleak.hosts.audio.model import AudioHostModel, StationaryHostModel
+from markleak.hosts.audio.prediction import fit_whitening
 from markleak.hosts.audio.windows import WIDEST, Window
 from markleak.limits import MAX_SEARCHED_AUDIO_BLOCK
-from markleak.search.audio.candidates import Candidate, best_candidates
+from markleak.search.audio.candidates import Candidate, best_candidates, gains_to_try
 from markleak.search.audio.carriers import CosineFit, CosineSearch
 from markleak.search.audio.evidence import judge
 from markleak.search.audio.known import KnownSymbols
@@ -29,16 +29,14 @@ from markleak.search.audio.periods import (
     PeriodScan,
     WhitenedAudio,
     likely_lengths,
-    offset_of_bits,
     scan,
 )
-from markleak.types import AUDIO_GAINS, SCHEMES, Verdict
+from markleak.types import SCHEMES, Verdict
 
 # A scan sees weaker marks than the spectral lines do, but costs too much to try every length.
 _USUAL_BLOCKS = (256, 512, 1024, 2048, 4096, 8192)
-# A later look at the same audio must be this much stronger to count as anything new.
-_BETTER = 1.3
-_FAR_BETTER, _NEARLY_AS_GOOD = 2.0, 0.6
+# Ratios of two fits' evidence. A later look at the same audio must be better to count as new.
+_NEARLY_AS_GOOD, _BETTER, _FAR_BETTER = 0.6, 1.3, 2.0
 # Cut at an unrelated length, a pattern leaves less than this share of its evidence.
 _TRACE = 0.05
 # A lead needs this share of the strongest one's energy to be given a second look.
@@ -54,8 +52,9 @@ _FEW = 3
 _NEAR_THE_START = 256
 # Blocks that switch less often than this have no edges to find.
 _RAREST_STATE = 0.05
-# The predictor blurs the edges, and a codec far more. A cut must gain this many samples' worth.
-_BLUR, _CODEC_BLUR = 0.15, 8.0
+# The predictor blurs the edges, and a codec far more. A cut must gain this many samples' worth
+# of the evidence, but never more than this share of it.
+_BLUR, _CODEC_BLUR, _MOST_BLURRED = 0.15, 8.0, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,9 +108,19 @@ class AudioFit:
             return 0.0
         return self.density * (_FAR_BETTER if self.is_periodic else _NEARLY_AS_GOOD)
 
-    def replaced_by(self, found: CosineFit) -> "AudioFit":
-        """A better fit of the same blocks."""
-        return replace(self, candidate=found.candidate, odds=found.odds, separated=found.separated)
+    def replaced_by(self, found: CosineFit, grid: Grid | None = None) -> "AudioFit":
+        """A better fit of the same sound, on the same grid or on another."""
+        density = self.density
+        if found.candidate.symbols.shape[1] == 1:
+            density = max(density, _density(found.candidate, found.odds))
+        return replace(
+            self,
+            grid=grid or self.grid,
+            candidate=found.candidate,
+            odds=found.odds,
+            density=density,
+            separated=found.separated,
+        )
 
     def beats(self, earlier: "AudioFit") -> bool:
         """A message beats a pattern, unless it may be no more than a piece of it."""
@@ -159,14 +168,10 @@ class AudioSearch:
         (block,), offset = blind.true_grid.block, blind.true_grid.offset
         if blind.verdict != "message":
             offset = options.offset or (0,)
-            most = (
-                0
-                if options.block
-                else min(MAX_SEARCHED_AUDIO_BLOCK, (known.lengths[0] - offset[0]) // 2)
-            )
-            fitting = known.fitting(np.arange(2, most + 1), *offset)
+            longest = min(MAX_SEARCHED_AUDIO_BLOCK, (known.lengths.max() - offset[0]) // 2)
+            fitting = [] if options.block else known.fitting(np.arange(2, longest + 1), *offset)
             if fitting and (blind.verdict == "none" or block not in fitting):
-                block = max(fitting, key=lambda length: gcd(length, 2**16 * 5**3))
+                block = max(fitting, key=_roundness)
         told = replace(options, block=(block,), offset=offset)
         return replace(self, options=told)._in_any_channel(excerpts)
 
@@ -239,12 +244,8 @@ class AudioSearch:
                 if seen.block > WIDEST:
                     found = self._fit_long(channel, seen)
                 else:
-                    found = self._fit_nearby(whitened, seen)
-                    # On a wrong grid, the pieces of one pattern would pass for several carriers.
                     strongest = max((each.strength for each, _ in done), default=-np.inf)
-                    share = _FAIR_SHARE if found.switches else _FAR_BETTER
-                    if seen.strength > share * strongest:
-                        found = self._second_look(found, whitened, seen)
+                    found = self._fit_short(whitened, seen, strongest)
                 yield replace(found, is_periodic=is_periodic)
                 done.append((seen, found.verdict != "none" and not found.switches))
                 del found
@@ -264,72 +265,80 @@ class AudioSearch:
             best = max(best, last, key=_clarity)
         yield scan(whitened, best.block, offset), False
 
-    def _fit_nearby(self, whitened: WhitenedAudio, seen: PeriodScan) -> AudioFit:
-        found, offset = self._fit(whitened, seen), seen.offset
-        if self.options.offset:
-            return found
-        is_missed = seen.stands_out and found.odds.repeats < _MISSED * seen.strength
-        if is_missed and _is_near(offset, seen.block):
-            # A narrowband key shows the scan only how the predictor rings after each border.
-            offset = 0
-        elif found.verdict != "none":
-            offset = _exact_offset(found, lossy=whitened.excerpts[0].lossy)
-        if offset == seen.offset:
-            return found
-        return self._fit(whitened, scan(whitened, seen.block, offset))
+    def _fit_short(self, whitened: WhitenedAudio, seen: PeriodScan, strongest: float) -> AudioFit:
+        """Fit whole blocks. `strongest` is the strength of the best lead so far."""
+        found, is_open = self._fit(whitened, seen), not self.options.offset
+        if is_open and found.switches:
+            offset = _exact_offset(found, refit=bool(seen.offset))
+            if offset != seen.offset:
+                found = self._fit(whitened, scan(whitened, seen.block, offset))
+        # On a wrong grid, the pieces of one pattern would pass for several carriers.
+        if seen.strength > (_FAIR_SHARE if found.switches else _FAR_BETTER) * strongest:
+            found = self._second_look(found, whitened, seen)
+        if is_open and seen.offset and found.verdict != "none" and not found.switches:
+            # A constant pattern fits at any offset.
+            return self._fit(whitened, scan(whitened, seen.block, 0))
+        return found
 
     def _second_look(self, plain: AudioFit, whitened: WhitenedAudio, seen: PeriodScan) -> AudioFit:
         """Fit in cosines what one white carrier leaves: more carriers, or one of another colour."""
-        options, known = self.options, self.known(plain.excerpts, plain.grid)
-        count = options.carriers if known is None else known.shape[1]
-        if options.scheme == "constant":
+        if self.options.scheme == "constant":
             return plain
-        search, found = self._in_cosines(plain), None
+        known = self.known(plain.excerpts, plain.grid)
+        count = self.options.carriers if known is None else known.shape[1]
+        several = None
         if count != 1 and (count or seen.may_hold_several):
-            found = search.several(unexplained=plain.switches and plain.verdict == "pattern")
-        if found and found.separated:
-            several = plain.replaced_by(found)
-            return self._aligned(several, whitened) if any(plain.grid.offset) else several
-        is_message = plain.verdict == "message"
-        explains = is_message and plain.odds.repeats > _EXPLAINED * seen.strength
-        if count in (None, 1) and seen.stands_out and not (explains and _is_wide(plain.candidate)):
-            coloured = search.coloured()
-            # The predictor gives a better estimate of a white key.
-            has_seen = is_message and plain.odds.repeats > _MISSED * seen.strength
-            if coloured and not (has_seen and _is_wide(coloured.candidate)):
-                rough = self._roughly_aligned(plain.replaced_by(coloured), whitened)
-                return self._aligned(rough, whitened)
-        if found and (count or plain.verdict != "message"):
-            return plain.replaced_by(found)
+            search = self._in_cosines(plain, whitened, plain.grid)
+            several = search.several(unexplained=plain.switches and plain.verdict == "pattern")
+        if several and several.separated:
+            found = plain.replaced_by(several)
+            return (self._aligned(found, whitened) if any(plain.grid.offset) else None) or found
+        may_show = count in (None, 1) and (seen.stands_out or known is not None)
+        if may_show and (coloured := self._coloured(plain, whitened, seen)):
+            return coloured
+        if several and (count or plain.verdict != "message"):
+            return plain.replaced_by(several)
         return plain
 
-    def _in_cosines(self, plain: AudioFit) -> CosineSearch:
-        null, known = plain.candidate.host.with_gain("none"), self.known(plain.excerpts, plain.grid)
-        return CosineSearch(null, known, self.options, self._cost(plain.grid))
+    def _coloured(
+        self, plain: AudioFit, whitened: WhitenedAudio, seen: PeriodScan
+    ) -> AudioFit | None:
+        """One carrier among cosines. None for a wide one, if the predictor has found it."""
+        nats = plain.candidate.bound if plain.verdict == "message" else -np.inf
+        if nats > _EXPLAINED * seen.strength and _is_wide(plain.candidate):
+            return None
+        best: AudioFit | None = None
+        grids = [plain.grid]
+        if not self.options.offset and plain.verdict != "message":
+            # A scan often misplaces a narrowband key. Most files have not been cut, and otherwise
+            # one of two grids half a block apart holds most of each block.
+            other = 0 if any(plain.grid.offset) else plain.grid.size // 2
+            grids.append(Grid(plain.grid.block, (other,)))
+        for grid in grids:
+            fit = self._in_cosines(plain, whitened, grid).coloured(_symbols_on(grid, best or plain))
+            if fit and (best is None or fit.odds.two_states > best.odds.two_states):
+                best = plain.replaced_by(fit, grid)
+        if best is None or (nats > _MISSED * seen.strength and _is_wide(best.candidate)):
+            return None
+        # A loud keyed tone is fitted only in part on a wrong grid, and passes there for a mark.
+        return self._aligned(best, whitened)
 
-    def _aligned(self, found: AudioFit, whitened: WhitenedAudio) -> AudioFit:
-        """A fit among cosines, moved to the offset that its own bits show."""
+    def _aligned(self, found: AudioFit, whitened: WhitenedAudio) -> AudioFit | None:
+        """A fit among cosines at the offset that its own bits show. None if it fails there."""
         if self.options.offset:
             return found
-        offset = _exact_offset(_few_carriers(found), lossy=whitened.excerpts[0].lossy, refit=True)
-        return found if (offset,) == found.grid.offset else self._moved(found, whitened, offset)
-
-    def _roughly_aligned(self, found: AudioFit, whitened: WhitenedAudio) -> AudioFit:
-        """A narrowband key gives plain bits even on a grid that is far from its own."""
-        (block,), (before,) = found.grid.block, found.grid.offset
-        if self.options.offset:
+        grid = Grid(found.grid.block, (_exact_offset(_few_carriers(found), refit=True),))
+        if grid == found.grid:
             return found
-        offset = offset_of_bits(whitened, block, before, found.candidate.symbols[:, 0])
-        if _is_near(offset - before, block):
-            return found
-        moved = self._moved(found, whitened, 0 if _is_near(offset, block) else offset)
-        return moved if moved.odds.two_states > found.odds.two_states else found
+        moved = self._in_cosines(found, whitened, grid).fitted_from(_symbols_on(grid, found))
+        return found.replaced_by(moved, grid) if moved and moved.separated else None
 
-    def _moved(self, found: AudioFit, whitened: WhitenedAudio, offset: int) -> AudioFit:
-        plain = self._fit(whitened, scan(whitened, found.grid.size, offset))
-        search, several = self._in_cosines(plain), found.candidate.symbols.shape[1] > 1
-        moved = search.several(unexplained=True) if several else search.coloured()
-        return plain.replaced_by(moved) if moved and moved.separated else found
+    def _in_cosines(self, found: AudioFit, whitened: WhitenedAudio, grid: Grid) -> CosineSearch:
+        if grid == found.grid:
+            null = found.candidate.host.with_gain("none")
+        else:
+            null = StationaryHostModel.of(join_blocks(whitened.tracks, grid), grid.size)
+        return CosineSearch(null, self.known(found.excerpts, grid), self.options, self._cost(grid))
 
     def _fit_long(self, channel: str, seen: PeriodScan) -> AudioFit:
         """Fit a part of each block."""
@@ -350,8 +359,7 @@ class AudioSearch:
         found = ends._fit(whitened, scan(whitened, size, rough))
         if found.verdict == "none" or found.candidate.fit.choice.scheme == "constant":
             return 0
-        lossy = whitened.excerpts[0].lossy
-        exact = _exact_offset(found, lossy=lossy, favour_zero=is_near, refit=True)
+        exact = _exact_offset(found, favour_zero=is_near, refit=True)
         return (centre + _signed(exact, size)) % seen.block
 
     def _fit(self, whitened: WhitenedAudio, seen: PeriodScan) -> AudioFit:
@@ -364,14 +372,13 @@ class AudioSearch:
         candidate, odds = judge(
             *both, self._cost(grid), may_be_constant=may_be_constant, whole=options.whole
         )
-        density = (odds.repeats - odds.search_cost) / len(null.whitened)
+        density = _density(candidate, odds)
         return AudioFit(whitened.excerpts, whitened.channel, grid, candidate, odds, density)
 
     def _cost(self, grid: Grid) -> float:
         """The log of the number of marks that could have been found in this one's place."""
-        options, count = self.options, len(self.channels)
-        count *= len(SCHEMES) if options.scheme == "auto" else 1
-        count *= len(AUDIO_GAINS) if options.gain == "auto" else 1
+        count = len(self.channels) * len(gains_to_try(self.options))
+        count *= len(SCHEMES) if self.options.scheme == "auto" else 1
         return log(count) + self._grid_cost(grid)
 
     def _grid_cost(self, grid: Grid) -> float:
@@ -384,8 +391,17 @@ class AudioSearch:
         return self.grid_cost + log(count)
 
 
+def _density(found: Candidate, odds: LogOdds) -> float:
+    return (odds.repeats - odds.search_cost) / len(found.host.track.samples)
+
+
 def _clarity(seen: PeriodScan) -> float:
     return float(seen.strength / np.sqrt(seen.block))
+
+
+def _roundness(length: int) -> int:
+    """Designers choose powers of two and round numbers."""
+    return gcd(length, 2**16 * 5**3)
 
 
 def _is_new(seen: PeriodScan, earlier: PeriodScan, is_constant: bool) -> bool:
@@ -407,9 +423,15 @@ def _is_wide(found: Candidate) -> bool:
     return bandwidth(found.fit.mark.carriers[0, 0]) > _NARROW
 
 
-def _is_near(step: int, block: int) -> bool:
-    """Whether two offsets this far apart lie within a predictor's reach."""
-    return abs(_signed(step, block)) <= min(HIGHEST_ORDER, block // 8)
+def _symbols_on(grid: Grid, found: AudioFit) -> Floats:
+    """For each block of another grid, the symbols of the fit's block that it overlaps most."""
+    step = (grid.offset[0] - found.grid.offset[0] + grid.size // 2) // grid.size
+    rows, before = [], 0
+    for excerpt in found.excerpts:
+        old, new = excerpt.block_numbers(found.grid), excerpt.block_numbers(grid)
+        rows += [before + old.index(n + step) if n + step in old else -1 for n in new]
+        before += len(old)
+    return np.pad(found.candidate.symbols, ((0, 1), (0, 0)))[rows]
 
 
 def _few_carriers(found: AudioFit) -> AudioFit:
@@ -425,42 +447,49 @@ def _few_carriers(found: AudioFit) -> AudioFit:
     return replace(found, candidate=Candidate(host, first))
 
 
-def _exact_offset(
-    found: AudioFit, *, lossy: bool, favour_zero: bool = True, refit: bool = False
-) -> int:
+def _exact_offset(found: AudioFit, *, refit: bool, favour_zero: bool = True) -> int:
     """Climb to the start of block under which the full model fits best.
 
-    A `refit` of the host to the sound less its mark shows a border sharply even in a few blocks.
+    A `refit` of the host to the sound less its mark shows a border sharply, even in a few blocks
+    or under a narrowband key. With `favour_zero`, a cut must be clear to be believed.
     """
     (block,), (offset,), candidate = found.grid.block, found.grid.offset, found.candidate
     if abs(candidate.symbols.mean()) > 1 - 2 * _RAREST_STATE:
         return 0
     host, fit = candidate.host.unrefined(), candidate.fit
     if refit:
-        mark, options = Mark(fit.mark.patterns), AttackOptions(scheme=fit.choice.scheme)
-        fit = start_fit([BlockPosterior.given(host, candidate.symbols)], options, mark)
-        host = host.refit(fit.mark, candidate.symbols)
+        host = _without_mark(host, candidate.symbols)
     # The blocks at the two ends would slide off the track.
     host = replace(host, gains=np.pad(host.gains[1:-1], 1))
-    blur = max(_CODEC_BLUR if lossy else _BLUR, _BLUR / bandwidth(fit.mark.carriers[0, 0]))
-    favour = min(0.05, blur / block)
 
     @cache
-    def merit(shift: int) -> float:
+    def evidence(shift: int) -> float:
         equations = host.normal_equations(fit.mark, candidate.symbols, final=False, shift=shift)
-        evidence = MarkPosterior(equations, fit.choice.prior.loadings).log_evidence
-        is_favoured = favour_zero and not (offset + shift) % block
-        return evidence + is_favoured * (log(block) + favour * abs(evidence))
+        return MarkPosterior(equations, fit.choice.prior.loadings).log_evidence
 
-    best = max((0, _signed(-offset, block)), key=merit)
-    before = best
+    uncut = _signed(-offset, block)
+    best = before = max((0, uncut), key=evidence)
     for _ in range(_MOST_STEPS):
         steps = (0, -1, 1, -3, 3, 2 * (best - before))
         nearby = (best + step for step in steps if abs(best + step) < block)
-        best, before = max(nearby, key=merit), best
+        best, before = max(nearby, key=evidence), best
         if best == before:
             break
-    return (offset + best) % block
+    blur = min(_MOST_BLURRED, (_CODEC_BLUR if found.excerpts[0].lossy else _BLUR) / block)
+    needed = log(block) + blur * abs(evidence(uncut))
+    is_uncut = favour_zero and evidence(best) - evidence(uncut) <= needed
+    return 0 if is_uncut else (offset + best) % block
+
+
+def _without_mark(host: AudioHostModel, symbols: Floats) -> AudioHostModel:
+    """The model refitted to the sound less its mark, whether or not the offset is right.
+
+    On a wrong one, each block also holds a piece of a neighbour's mark.
+    """
+    around = np.hstack([np.roll(symbols, lag, axis=0) for lag in (-1, 0, 1)])
+    cosines, mark = CosineHostModel.of(host.track, host.block[0], host.gain).least_squares(around)
+    assert mark.error_spectrum is not None
+    return host.refit(Mark(mark.patterns, cosines.form.in_dft_order(mark.error_spectrum)), around)
 
 
 def _marked_channel(found: AudioFit) -> str:

@@ -17,7 +17,7 @@ from scipy import fft, special
 from markleak.arrays import Floats
 from markleak.core.starts import principal_axes
 from markleak.hosts.audio.excerpt import Excerpt
-from markleak.hosts.audio.prediction import Track, fit_whitening, lag_products, levinson
+from markleak.hosts.audio.prediction import Track, fit_whitening
 from markleak.hosts.audio.windows import WIDEST
 
 SHORTEST = 4
@@ -35,7 +35,7 @@ _FEWEST_SCANNED = 4
 # The mean block of many on-off carriers has that many times the energy of each.
 _LEAST_SECOND, _CLOSE_SECOND = 0.005, 0.7
 # Low, so that the predictor cannot learn much of a short block's mark.
-_ORDER, _STEADY_ORDER = 15, 6
+_ORDER = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,22 +126,6 @@ def _scan_grid(whitened: WhitenedAudio, block: int, offset: int) -> PeriodScan:
     strength = count * float(mean @ mean) - noise * block
     first, second = (energies - noise * (np.sqrt(count) + np.sqrt(block)) ** 2).clip(min=0)
     return PeriodScan(block, offset, strength + first, axes @ rows.T, second)
-
-
-def offset_of_bits(whitened: WhitenedAudio, block: int, offset: int, symbols: Floats) -> int:
-    """Roughly where blocks start, given the (n,) symbols that were read on a grid near theirs.
-
-    It whitens all the sound alike, since a filter for each frame would follow a narrowband mark.
-    """
-    sounds = [track.samples - track.samples.mean() for track in whitened.tracks]
-    lags = np.sum([lag_products(sound, _STEADY_ORDER) for sound in sounds], axis=0)
-    lags[0] = lags[0] * (1 + 1e-9) + whitened.tracks[0].floor
-    taps = levinson(lags[None])[0].taps[0]
-    steady = replace(whitened, residuals=[np.convolve(each, taps)[: len(each)] for each in sounds])
-    power = np.mean(steady.rows(block, offset) ** 2, axis=1)
-    weights = 1 / (power + np.median(power) + 1e-300)
-    amplitudes = weights * (symbols - np.average(symbols, weights=weights))
-    return _rough_offset(steady, PeriodScan(block, offset, 0.0, amplitudes[None]))
 
 
 def _rough_offset(whitened: WhitenedAudio, seen: PeriodScan) -> int:
