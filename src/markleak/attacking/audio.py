@@ -142,16 +142,14 @@ class AudioDomain(Domain):
     def _search_sample(self) -> SearchResult:
         plan = self.blocks.plan
         with one_thread():
-            fits = [self._best(replace(plan, read=self._read))]
-            window, grid = fits[0].window, fits[0].true_grid
-            found = (self.blocks.through(window) if window else self.blocks).settle(fits)
+            found = self.blocks.settle(self._best(replace(plan, read=self._read)))
         if found.odds.evidence.verdict == "none" and not (plan.known_symbols or plan.options.whole):
+            # The grid that fitted best means nothing, and might not even fit into every file.
             shortest = min(*USUAL_AUDIO_BLOCK, plan.longest, self._lengths[0])
             grid = Grid(plan.options.block or (shortest,), plan.options.offset or (0,))
-            return replace(
-                found, grid=grid, options=replace(found.options, channel=plan.channels[0])
-            )
-        return replace(found, grid=grid, placement="corner" if window and window.whole else "tiled")
+            options = replace(found.options, channel=plan.channels[0])
+            return replace(found, grid=grid, placement="tiled", options=options)
+        return found
 
     def _best(self, plan: AudioSearch) -> AudioFit:
         """The best fit of a key that is tiled, or that is as long as a recording."""
@@ -160,7 +158,9 @@ class AudioDomain(Domain):
         if options.whole or (may_be_whole and known and known.message.fits(len(self.sources))):
             window = self._whole_window()
             return plan.best_through(window, self._read(window))
-        tiled = plan.best(read_sample(self.blocks.recordings))
+        sample = read_sample(self.blocks.recordings)
+        held = max(excerpt.samples.shape[1] for excerpt in sample)
+        tiled = replace(plan, longest=min(plan.longest, held // 2)).best(sample)
         if known or not may_be_whole:
             return tiled
         window = self._whole_window()
@@ -212,12 +212,12 @@ def _plan_search(
 
     lengths = np.array([each.length for each in info])
     spans = lengths[list(distinct)] - offset
-    if spans[0] < 3 * block:
+    if spans.max() < 3 * block:
         options = replace(options, offset=(offset,))
     channels: Sequence[str] = ["mix" if options.channel == "auto" else options.channel]
     if options.channel == "auto" and (fewest := min(each.channels for each in info)) > 1:
         channels = channel_names("audio", fewest)
-    longest = int(min(MAX_SEARCHED_AUDIO_BLOCK, spans.sum() // 8, spans[0] // 2))
+    longest = int(min(MAX_SEARCHED_AUDIO_BLOCK, spans.sum() // 8, spans.max() // 2))
     message = KnownMessage.of(options, audio=True)
     known = KnownSymbols(message, lengths) if message else None
     return AudioSearch(options=options, channels=channels, longest=longest, known_symbols=known)

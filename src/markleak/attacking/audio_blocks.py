@@ -71,23 +71,21 @@ class ShortBlocks:
             self.plan.through(window),
         )
 
-    def settle(self, fits: list[AudioFit]) -> SearchResult:
-        """Finish the fit that a search gave, under the full host model.
-
-        A host model holds several copies of the sound, so the fit is taken out of its list, and
-        none outlives its round.
-        """
-        (best,), options = fits, replace(self.plan.options, channel=fits[0].channel)
-        spans, step = self._spans(best.excerpts, best.grid), _step(best.excerpts)
-        grid, odds, separated = best.grid, best.odds, best.separated
-        if best.verdict == "none":
-            return self._result(spans, step, grid, best.candidate.fit, options, odds)
-        scheme, gain = best.candidate.fit.choice.scheme, best.candidate.host.gain
-        key_sd = _hinted_sd(best.candidate.fit, best.candidate.host, options.dwr)
-        options = replace(options, scheme=scheme, gain=gain, key_sd=key_sd)
-        del best
-        fit = refine_fit(_restarted(fits.pop().candidate.fit, options), options)
-        return replace(self._result(spans, step, grid, fit, options, odds), separated=separated)
+    def settle(self, best: AudioFit) -> SearchResult:
+        """Finish the fit that a search gave. The result has the true grid, not a window's."""
+        blocks = self.through(best.window) if best.window else self
+        options, fit = replace(blocks.plan.options, channel=best.channel), best.candidate.fit
+        if best.verdict != "none":
+            key_sd = _hinted_sd(fit, best.candidate.host, options.dwr)
+            scheme, gain = fit.choice.scheme, best.candidate.host.gain
+            options = replace(options, scheme=scheme, gain=gain, key_sd=key_sd)
+            fit = refine_fit(start_fit(fit.parts, options, fit.mark), options)
+        return replace(
+            blocks._result(best.excerpts, best.grid, fit, options, best.odds),
+            grid=best.true_grid,
+            placement="corner" if best.window and best.window.whole else "tiled",
+            separated=best.separated,
+        )
 
     def fit_known(self, searched: SearchResult) -> SearchResult:
         """Fit the sample as another was `searched`, with nothing open but the key and some bits."""
@@ -104,22 +102,19 @@ class ShortBlocks:
             )
             part = BlockPosterior.given(host, known)
             fit = refine_fit(start_fit([part], options), options)
-        return self._result(
-            self._spans(excerpts, grid), _step(excerpts), grid, fit, options, searched.odds
-        )
+        return self._result(excerpts, grid, fit, options, searched.odds)
 
     def chunks(self, found: SearchResult) -> list[Reader[Chunk]]:
         """Readers of all the blocks that `found.bits` lacks."""
         seen = {place.file: (place.corner[0], len(symbols)) for place, symbols in found.bits}
+        model = (found.options.channel, _gain(found.options), found.statistics.equations.form)
         readers: list[Reader[Chunk]] = []
         for recording in self.recordings:
             first, count = seen.get(recording.number, (0, 0))
             total = self._n_blocks(recording.number, found.grid)
             if runs := [run for run in (range(first), range(first + count, total)) if run]:
-                form = found.statistics.equations.form
-                model = (found.options.channel, _gain(found.options), form)
-                place = (recording, runs, found.grid, total)
-                readers.append(partial(_read, *place, model, self.plan.known_symbols))
+                known = self.plan.known_symbols
+                readers.append(partial(_read, recording, runs, found.grid, total, model, known))
         return readers
 
     def refine(self, found: SearchResult) -> tuple[SearchResult, KeyEstimate]:
@@ -178,38 +173,29 @@ class ShortBlocks:
 
     def _result(
         self,
-        spans: _Spans,
-        step: float,
+        excerpts: Sequence[Excerpt],
         grid: Grid,
         fit: Fit[HostModel],
         options: AttackOptions,
         odds: LogOdds,
     ) -> SearchResult:
+        in_steps = _gain(options) == "none" and all(excerpt.step == 1 for excerpt in excerpts)
         return SearchResult(
             grid=grid,
-            units=SampleUnits(self.info[0].full_scale, step=step * (_gain(options) == "none")),
+            units=SampleUnits(self.info[0].full_scale, step=float(in_steps)),
             options=options,
             mark=fit.mark,
             statistics=_statistics(fit),
             odds=odds,
-            bits=_segments(spans, fit),
+            bits=_segments(self._spans(excerpts, grid), fit),
             trace=fit.trace,
             converged=fit.converged,
         )
 
 
-def _restarted(fit: Fit[HostModel], options: AttackOptions) -> Fit[HostModel]:
-    return start_fit(fit.parts, options, fit.mark)
-
-
 def _segments(spans: _Spans, fit: Fit[HostModel]) -> BitSegments:
     symbols = np.split(fit.parts[0].reported(fit.mark), np.cumsum([count for _, count in spans]))
     return tuple((place, bits) for (place, _), bits in zip(spans, symbols, strict=False))
-
-
-def _step(excerpts: Sequence[Excerpt]) -> float:
-    """1 if all samples are whole numbers in the collection's units, or else 0."""
-    return float(all(excerpt.step == 1 for excerpt in excerpts))
 
 
 def _gain(options: AttackOptions) -> Gain:

@@ -91,9 +91,10 @@ def read_sample(recordings: Sequence[Recording]) -> list[Excerpt]:
 
 def _distinct_hosts(excerpts: Sequence[Excerpt]) -> list[Excerpt]:
     """The excerpts, less any whose sound is much like an earlier one's, sample for sample."""
-    rows, usable = np.zeros((2, len(excerpts), _COMPARED), np.float32)
+    width = min(_COMPARED, max(excerpt.samples.shape[1] for excerpt in excerpts))
+    rows, usable = np.zeros((2, len(excerpts), width), np.float32)
     for row, mask, excerpt in zip(rows, usable, excerpts, strict=True):
-        kept = np.flatnonzero(~excerpt.clipped[:, :_COMPARED].any(axis=0))
+        kept = np.flatnonzero(~excerpt.clipped[:, :width].any(axis=0))
         sound = excerpt.samples[:, kept].mean(axis=0)
         if len(kept) and np.ptp(sound):
             row[kept], mask[kept] = (sound - sound.mean()) / np.ptp(sound), 1
