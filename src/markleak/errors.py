@@ -69,6 +69,15 @@ def warn_of_lossy(name: str) -> None:
     )
 
 
+def warn_of_other_count(given: int | None, fitted: int) -> None:
+    """Say so if a number of carriers was given, and the estimate has another."""
+    if given not in (None, fitted):
+        warn(
+            f"{given} carriers were given, but no fit of so many was found and the estimate has "
+            f"{fitted}: leave out carriers to have them counted, or give more blocks"
+        )
+
+
 def require_count(name: str, value: object, least: int = 1) -> int:
     """Refuse an argument that is not a whole number from `least` up."""
     if not isinstance(value, Integral) or int(value) < least:

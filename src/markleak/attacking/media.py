@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from markleak.attacking.pipeline import Domain, run_pipeline
 from markleak.core.model import AttackOptions
+from markleak.errors import warn_of_other_count
 from markleak.estimate import Estimate
 from markleak.media import Source
 from markleak.parallel.executor import Executor, Local
@@ -38,4 +39,7 @@ def run_attack(
 
         domain = ImageDomain.of(sources, hosts, options, executor)
     progress("Searching for a grid", 0, None)
-    return run_pipeline(domain, executor)
+    estimate = run_pipeline(domain, executor)
+    if estimate.verdict != "none":
+        warn_of_other_count(options.carriers, len(estimate.carriers))
+    return estimate
