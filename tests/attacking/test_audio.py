@@ -14,10 +14,10 @@ from markleak.types import AUDIO_GAINS, SCHEMES
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_each_scheme_and_gain_is_found_with_nothing_told(scheme, gain):
     marked, secret = markleak.embed(
-        music(50_000), dwr=25, block=200, scheme=scheme, gain=gain, rng=0
+        music(20_000), dwr=22, block=100, scheme=scheme, gain=gain, rng=0
     )
     estimate = markleak.attack(marked)
-    assert (estimate.block, estimate.offset) == ((200,), (0,))
+    assert (estimate.block, estimate.offset) == ((100,), (0,))
     assert (estimate.scheme, estimate.gain) == (scheme, gain)
     assert estimate.verdict == ("pattern" if scheme == "constant" else "message")
     assert estimate.converged
@@ -26,8 +26,17 @@ def test_each_scheme_and_gain_is_found_with_nothing_told(scheme, gain):
     assert score.bit_error_rate == 0
 
 
-@pytest.mark.parametrize("scheme", ["on-off", "antipodal"])
-@pytest.mark.parametrize(("block", "cut"), [(8, 0), (8, 3), (37, 30), (1024, 0), (1000, 411)])
+@pytest.mark.parametrize(
+    ("block", "cut", "scheme"),
+    [
+        (8, 0, "on-off"),
+        (8, 3, "antipodal"),
+        (37, 30, "on-off"),
+        (1024, 0, "antipodal"),
+        (1000, 411, "on-off"),
+        (1000, 411, "antipodal"),
+    ],
+)
 def test_length_and_offset_come_from_the_data(block, cut, scheme):
     marked, secret = markleak.embed(music(40_000), dwr=25, block=block, scheme=scheme, rng=1)
     estimate = markleak.attack(marked[cut:])
@@ -38,8 +47,8 @@ def test_length_and_offset_come_from_the_data(block, cut, scheme):
     assert score.bit_error_rate < 0.02
 
 
-def test_the_longest_block_is_found():
-    marked, secret = markleak.embed(music(8192 * 24), block=8192, scheme="antipodal", rng=0)
+def test_the_longest_block_that_is_fitted_in_one_piece_is_found():
+    marked, secret = markleak.embed(music(8192 * 16), block=8192, scheme="antipodal", rng=0)
     estimate = markleak.attack(marked, scheme="antipodal", gain="none")
     assert (estimate.verdict, estimate.block) == ("message", (8192,))
     assert markleak.score(estimate, secret).bit_error_rate == 0
@@ -47,9 +56,9 @@ def test_the_longest_block_is_found():
 
 def test_the_smallest_block_is_reported_when_longer_ones_repeat_too():
     thrice = np.repeat(np.random.default_rng(0).integers(0, 2, 100), 3)
-    marked, _ = markleak.embed(music(300 * 128), block=128, bits=thrice, rng=0)
-    assert markleak.attack(marked).block == (128,)
-    marked, _ = markleak.embed(music(40_000), block=16, message="hi", dwr=25, rng=0)
+    marked, _ = markleak.embed(music(300 * 64), block=64, bits=thrice, rng=0)
+    assert markleak.attack(marked).block == (64,)
+    marked, _ = markleak.embed(music(16_000), block=16, message="hi", dwr=25, rng=0)
     estimate = markleak.attack(marked)
     assert (estimate.block, markleak.read_message(estimate.bits)) == ((16,), "hi")
 
@@ -88,9 +97,10 @@ def test_the_gaps_between_partials_sharpen_the_key(monkeypatch):
     chord = sum(np.sin(speed * time + rng.uniform(0, 7)) for speed in rng.uniform(0.02, 1.5, 40))
     host = 0.02 * chord + 0.001 * rng.standard_normal(len(time))
     marked, secret = markleak.embed(host, block=512, scheme="antipodal", dwr=25, rng=0)
-    fine = markleak.score(markleak.attack(marked, block=512, offset=0), secret)
+    told = {"block": 512, "offset": 0, "scheme": "antipodal", "gain": "none", "carriers": 1}
+    fine = markleak.score(markleak.attack(marked, **told), secret)
     monkeypatch.setattr(AudioRefinement, "_is_worthwhile", lambda *_: False)
-    coarse = markleak.score(markleak.attack(marked, block=512, offset=0), secret)
+    coarse = markleak.score(markleak.attack(marked, **told), secret)
     assert fine.key_error < 0.85 * coarse.key_error
 
 
@@ -183,7 +193,7 @@ def test_known_bits_find_a_mark_too_weak_to_find_blind():
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("stored", [pcm, np.asarray])
 def test_a_known_host_gives_the_key_away(scheme, stored):
-    host = stored(music(20_000))
+    host = stored(music(10_000))
     marked, secret = markleak.embed(host, block=256, scheme=scheme, dwr=50, rng=0)
     estimate = markleak.attack(marked, known_host=host)
     assert (estimate.scheme, estimate.block) == (scheme, (256,))

@@ -6,7 +6,7 @@ from audio_samples import music, pcm, speech
 from scipy.ndimage import gaussian_filter1d
 
 import markleak
-from markleak import InputError
+from markleak import InputError, MarkleakWarning
 from markleak.attacking import recordings
 from markleak.hosts.audio.cosines import bandwidth
 from markleak.search.audio.evidence import is_a_stroke
@@ -50,7 +50,7 @@ def test_the_count_and_the_grid_come_from_the_data(count, block, scheme, gain, c
 
 
 def test_the_pieces_of_one_pattern_are_not_several_carriers():
-    marked, _ = markleak.embed(HOST, block=200, scheme="constant", dwr=20, rng=1)
+    marked, _ = markleak.embed(HOST[:20_000], block=200, scheme="constant", dwr=20, rng=1)
     estimate = markleak.attack(marked)
     assert (estimate.verdict, estimate.block, len(estimate.carriers)) == ("pattern", (200,), 1)
 
@@ -87,12 +87,25 @@ def test_an_estimate_reads_and_removes_the_carriers_of_another_recording():
 
 def test_clips_may_share_several_carriers_as_long_as_themselves():
     rng = np.random.default_rng(0)
-    carriers, symbols = 0.005 * rng.standard_normal((2, 1500)), rng.choice([-1, 1], (36, 2))
-    clips = [music(1500, seed) + own @ carriers for seed, own in enumerate(symbols)]
+    carriers, symbols = 0.005 * rng.standard_normal((2, 800)), rng.choice([-1, 1], (36, 2))
+    clips = [music(800, seed) + own @ carriers for seed, own in enumerate(symbols)]
     estimate = markleak.attack(clips)
-    assert (estimate.verdict, estimate.block, estimate.placement) == ("message", (1500,), "corner")
+    assert (estimate.verdict, estimate.block, estimate.placement) == ("message", (800,), "corner")
     assert len(estimate.carriers) == 2
     assert np.abs(np.corrcoef(carriers, estimate.carriers)[:2, 2:]).max(axis=1).min() > 0.95
+
+
+def test_a_count_that_cannot_be_fitted_gets_a_warning():
+    marked, _ = markleak.embed(HOST[:6000], block=200, scheme="antipodal", dwr=20, rng=0)
+    with pytest.warns(MarkleakWarning, match="40 carriers were given.* the estimate has 1"):
+        markleak.attack(marked, block=200, carriers=40)
+
+
+def test_clips_may_share_a_narrowband_key_whose_bits_alternate():
+    key = in_a_band(800) / in_a_band(800).std()
+    estimate = markleak.attack([music(800, n) + 0.01 * (-1) ** n * key for n in range(36)])
+    assert (estimate.verdict, estimate.block, estimate.placement) == ("message", (800,), "corner")
+    assert abs(np.corrcoef(estimate.key, key)[0, 1]) > 0.95
 
 
 def test_too_many_carriers_are_refused():
@@ -114,16 +127,21 @@ def test_a_loud_alternating_key_in_speech_is_found(scheme, told):
     assert score.bit_error_rate < 0.01
 
 
-COLOURED = {"smooth": smooth(400), "band": in_a_band(400), "line": np.cos(1.3 * np.arange(400))}
+# A sample of zero at either end of a key would leave its offset open, and these have none.
+COLOURED = {
+    "smooth": smooth(400),
+    "band": np.roll(in_a_band(400), 2),
+    "line": np.cos(1.3 * np.arange(400)),
+}
 
 
-@pytest.mark.parametrize("scheme", ["on-off", "antipodal"])
+@pytest.mark.parametrize(("scheme", "cut"), [("on-off", 0), ("on-off", 170), ("antipodal", 290)])
 @pytest.mark.parametrize("name", COLOURED)
-def test_a_key_that_is_not_white_is_found(name, scheme):
+def test_a_key_that_is_not_white_is_found(name, scheme, cut):
     marked, secret = marked_with(COLOURED[name], scheme, dwr=18)
-    estimate = markleak.attack(marked)
+    estimate = markleak.attack(marked[cut:])
     assert (estimate.verdict, estimate.scheme, len(estimate.carriers)) == ("message", scheme, 1)
-    assert (estimate.block, estimate.offset) == ((400,), (0,))
+    assert (estimate.block, estimate.offset) == ((400,), (-cut % 400,))
     score = markleak.score(estimate, secret)
     assert score.key_correlation > 0.9
     assert score.bit_error_rate < 0.02

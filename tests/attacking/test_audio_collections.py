@@ -87,6 +87,12 @@ def test_the_search_skips_a_silent_lead_in():
     assert np.array_equal(estimate.bits[118:], secret.bits[118:])
 
 
+def test_a_short_first_file_does_not_limit_the_search(takes):
+    marked, _ = takes
+    estimate = markleak.attack([marked[0][:300], marked[1]])
+    assert (estimate.verdict, estimate.block) == ("message", (256,))
+
+
 def test_a_file_without_a_whole_block_is_named(takes, tmp_path):
     with pytest.raises(InputError, match=r"stub\.wav is too short"):
         markleak.attack([takes[0][0], saved(tmp_path / "stub.wav", music(200))])

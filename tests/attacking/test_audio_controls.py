@@ -7,7 +7,7 @@ from audio_samples import music, pcm, saved, speech
 import markleak
 from markleak import InputError
 
-LENGTH = 40_000
+LENGTH = 24_000
 TIME = np.arange(LENGTH)
 
 
@@ -18,7 +18,7 @@ def noise(length, seed=0):
 def drum_machine():
     """One recorded stroke, played or left out at random on an exact grid."""
     stroke = 0.02 * noise(1000) * np.exp(-np.arange(1000) / 500)
-    return music(LENGTH) + np.outer(noise(40, seed=1) > 0, stroke).ravel()
+    return music(LENGTH) + np.outer(noise(24, seed=1) > 0, stroke).ravel()
 
 
 FEATURELESS = {
@@ -34,8 +34,8 @@ FEATURELESS = {
 REPEATING = {
     "tone": pcm(0.3 * np.sin(2 * np.pi * TIME / 100)),
     "beats": pcm(0.2 * (np.sin(0.31 * TIME) + np.sin(0.3183 * TIME))),
-    "morse": np.sin(2 * np.pi * TIME / 50) * np.repeat(noise(80) > 0, 500) + 0.01 * noise(LENGTH),
-    "loop": np.tile(music(1000), 40),
+    "morse": np.sin(2 * np.pi * TIME / 50) * np.repeat(noise(48) > 0, 500) + 0.01 * noise(LENGTH),
+    "loop": np.tile(music(1000), 24),
     "metronome": pcm(0.5 * (TIME % 1000 == 0)),
     "drum machine": drum_machine(),
 }
@@ -57,7 +57,7 @@ def test_nor_does_it_when_a_block_is_named(block):
 @pytest.mark.filterwarnings("ignore::markleak.MarkleakWarning")
 @pytest.mark.parametrize(("name", "codec"), [("a.mp3", "MPEG_LAYER_III"), ("a.ogg", "VORBIS")])
 def test_a_codecs_frames_are_no_message(tmp_path, name, codec):
-    path = saved(tmp_path / name, music(100_000), codec)
+    path = saved(tmp_path / name, music(60_000), codec)
     assert markleak.attack(path).verdict != "message"
 
 
@@ -67,7 +67,7 @@ def test_sound_that_repeats_is_no_message(name):
 
 
 def test_a_pattern_of_any_amplitude_is_no_message():
-    wobble = np.outer(noise(200, seed=1), 0.005 * noise(200)).ravel()
+    wobble = np.outer(noise(120, seed=1), 0.005 * noise(200)).ravel()
     estimate = markleak.attack(music(LENGTH) + wobble)
     assert (estimate.verdict, estimate.block) == ("pattern", (200,))
 

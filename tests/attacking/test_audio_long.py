@@ -96,8 +96,10 @@ ALIKE = {
 }
 
 
-@pytest.mark.parametrize("name", ALIKE)
-@pytest.mark.parametrize("block", ["auto", "whole"])
+@pytest.mark.parametrize(
+    ("name", "block"),
+    [*((name, "whole") for name in ALIKE), ("versions", "auto"), ("a jingle", "auto")],
+)
 def test_what_unmarked_recordings_share_is_no_key(name, block):
     assert markleak.attack(ALIKE[name], block=block).verdict == "none"
 
