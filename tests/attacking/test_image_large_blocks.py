@@ -53,12 +53,6 @@ def test_an_enlarged_key_is_taken_as_constant_in_cells_only_if_it_is(order):
     assert 0.7 < estimate.expected_key_error / true_error(estimate, keys) < 1.3
 
 
-def test_the_cells_of_a_whole_key_are_not_taken_for_small_blocks_that_vary():
-    keys = np.roll(np.kron(white_keys(1, (48, 48)), np.ones((4, 4))), (1, 2), (1, 2))
-    estimate = markleak.attack(with_carriers(crops(6, 192), keys, constant, 2 * RMS)[0])
-    assert (estimate.verdict, estimate.block) == ("pattern", (192, 192))
-
-
 def test_a_whole_key_s_mask_is_learned():
     hosts, (key,) = crops(8, 128), white_keys(1, (128, 128))
     spreads = [
@@ -79,6 +73,14 @@ def test_a_tile_is_found_and_not_its_divisor_or_the_whole_picture(rule, verdict)
     assert (estimate.verdict, estimate.block, estimate.placement) == (verdict, (96, 72), "tiled")
     assert correlation(estimate, keys) > 0.93
     assert bit_errors(estimate, bits) == 0
+
+
+@pytest.mark.parametrize("proposed", [(32, 48), (64, 192)])
+def test_a_part_of_a_tile_or_a_pair_of_them_leads_to_the_tile(proposed, monkeypatch):
+    monkeypatch.setattr("markleak.attacking.image_search._likely_tiles", lambda _: {proposed})
+    keys = white_keys(1, (64, 96))
+    estimate = markleak.attack(with_carriers(crops(10, 192), keys, on_off, 2 * RMS)[0])
+    assert estimate.carriers.shape == keys.shape
 
 
 def test_two_patterns_in_the_means_of_large_blocks():

@@ -267,11 +267,28 @@ def _best_tile(
     tried: set[Shape] = set()
     for view in large.views:
         tiles = sorted(_likely_tiles(sample.proposals(view)) - tried)
-        findings = (_on_its_grid(large, sample, tile, cost) for tile in tiles)
-        if found := [each for each in findings if each and each.found and each.test.is_tile]:
+        found: list[LargeBlockFinding] = []
+        while tiles:
+            tried.update(tiles)
+            findings = (_on_its_grid(large, sample, tile, cost) for tile in tiles)
+            found += [each for each in findings if each and each.found and each.test.is_tile]
+            tiles = sorted(_neighbours(_simplest(found)) - tried) if found else []
+        if found:
             return _simplest(found)
-        tried.update(tiles)
     return None
+
+
+def _neighbours(finding: LargeBlockFinding) -> set[Shape]:
+    """The halves and doubles of a tile that may be the true one.
+
+    One carrier passes for several in a part of its tile, and for two or a repeat in a pair of them.
+    """
+    height, width = block = finding.reader.grid.block
+    halves = {(height // (2 - height % 2), width), (height, width // (2 - width % 2))} - {block}
+    if finding.test.carriers == 1:
+        return {each for each in halves if _only_repeats(finding, [each])}
+    doubles = {(2 * height, width), (height, 2 * width), (2 * height, 2 * width)}
+    return halves | {each for each in doubles if max(each) <= LONGEST_SIDE}
 
 
 def _likely_tiles(proposals: BlockProposals) -> set[Shape]:

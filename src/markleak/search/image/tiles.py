@@ -51,10 +51,11 @@ def _period(images: Sequence[Floats]) -> int:
         return 0
     # The cap must not level the difference between a period and its divisor.
     strength = np.abs(scores).sum(axis=0) / np.maximum(counts, 1)
-    strength = (strength**2 - np.median(strength[counts > 0]) ** 2) * clear
-    first = int(np.argmax(strength >= _AS_STRONG * strength.max()))
-    # A smooth key makes a wide peak.
-    return SHORTEST_SIDE + first + int(strength[first : first + 4].argmax())
+    strength = strength**2 - np.median(strength[counts > 0]) ** 2
+    first = int(np.argmax(clear & (strength >= _AS_STRONG * strength[clear].max())))
+    # A peak has skirts, which are wide for a smooth key, and any of them may be the clear lag.
+    near = np.arange(max(first - 2, 0), min(first + 4, len(strength)))
+    return SHORTEST_SIDE + int(near[strength[near].argmax()])
 
 
 def _lag_scores(image: Floats) -> list[Floats]:
