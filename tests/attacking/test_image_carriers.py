@@ -12,6 +12,7 @@ from family_samples import (
     with_carriers,
 )
 from image_samples import after_jpeg, eight_bit, landscape, photograph
+from skimage import data
 
 import markleak
 
@@ -30,6 +31,12 @@ def test_carriers_in_small_blocks_are_counted_and_read(host, count, rule):
     assert estimate.scheme == ("on-off" if rule is on_off else "antipodal")
     assert correlation(estimate, keys) > 0.97
     assert bit_errors(estimate, bits) < 2 * estimate.expected_bit_error_rate + 0.01 < 0.25
+
+
+def test_the_mean_of_on_off_carriers_is_not_taken_for_the_only_one():
+    marked, _ = markleak.embed(data.coins()[:256, :256], carriers=4, dwr=27, rng=0)
+    estimate = markleak.attack(marked, gain="none")
+    assert (estimate.verdict, len(estimate.carriers)) == ("message", 4)
 
 
 def test_too_many_carriers_for_the_small_blocks_model_are_found_by_the_large():

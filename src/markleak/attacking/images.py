@@ -13,7 +13,7 @@ from markleak.attacking.frames import (
     TileReader,
 )
 from markleak.attacking.image_search import search_images
-from markleak.attacking.large import LargeBlockReader
+from markleak.attacking.large_frames import LargeBlockReader
 from markleak.attacking.message import FramedMessage, outlines
 from markleak.attacking.pipeline import (
     BitPlace,

@@ -1,31 +1,26 @@
-"""Images and video whose blocks are large: tiles, and keys as large as the frame.
+"""The search in images and video for tiles, and for keys as large as the frame.
 
-The search compares the same window of many blocks, and makes that window smaller to take in more
-of them. Pooling then carries the key over to the whole block.
+It compares the same window of many blocks, and makes that window smaller to take in more of them.
+Pooling then carries the key over to the whole block.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
-from itertools import count
 from math import log, prod
-from statistics import fmean
 
 import numpy as np
 
 from markleak.arrays import Array, Floats
-from markleak.attacking.frames import PRIMARIES, InputFile, InputFrame, TileReader, tile_of
+from markleak.attacking.frames import PRIMARIES, InputFile, InputFrame
+from markleak.attacking.large_frames import LargeBlockReader
 from markleak.attacking.message import FramedMessage
 from markleak.attacking.pooling import Chunk
 from markleak.attacking.result import BitPlace, SampleUnits, SearchResult
 from markleak.core.evidence import Statistics
-from markleak.core.model import AttackOptions, HostModel, Mark
+from markleak.core.model import AttackOptions, Mark
 from markleak.grid import Grid, Shape
 from markleak.hosts.image.large import BlockStack, LargeBlockHostModel, form_for
-from markleak.hosts.image.tile import Tile
 from markleak.limits import MAX_PICTURE_BLOCK, most_carriers
-from markleak.media import Frame
-from markleak.placement import placed
 from markleak.search.image.colour import VIEWS, channel_of_covariance
 from markleak.search.image.large import BlockFacts, LargeBlockTest
 from markleak.search.image.scenes import alike, thumbnail
@@ -38,78 +33,6 @@ _MOST_WEIGHTS = 2**25
 _BLOCKS_FOR_A_CARRIER = 12
 # In powers of ten.
 _BEYOND_DOUBT = 300.0
-
-
-def large_host(tile: Tile, block: Shape, mark: Mark) -> HostModel:
-    return LargeBlockHostModel.rough(tile, block, mark.carriers.shape[1])
-
-
-@dataclass(frozen=True, eq=False)
-class LargeBlockReader:
-    """Cuts frames into chunks of large blocks.
-
-    Attributes
-    ----------
-    settled
-        The (n, K) symbols of the first blocks of some chunks, which are then held as they are.
-    shares
-        How much the blocks of some chunks count. The other chunks get the mean.
-    """
-
-    grid: Grid
-    placement: Placement
-    channel: str
-    units: SampleUnits
-    alone: bool = False
-    settled: Mapping[BitPlace, Floats] = field(default_factory=dict)
-    shares: Mapping[BitPlace, float] = field(default_factory=dict)
-
-    def read(
-        self, file: InputFile, known: Mapping[int, Array] | None, part: int = 0, parts: int = 1
-    ) -> Iterator[Chunk]:
-        """As `TileReader.read`."""
-        turns, usual = count(), fmean(self.shares.values()) if self.shares else 1.0
-        for marked in file.frames():
-            for chunk in self.chunks(marked, known[marked.number] if known else None):
-                if next(turns) % parts == part:
-                    host = partial(_counted, chunk.host, self.shares.get(chunk.place, usual))
-                    known_here = self.settled.get(chunk.place, chunk.known)
-                    yield replace(chunk, host=host, known=known_here)
-
-    def chunks(self, marked: InputFrame, known: Array | None) -> Iterator[Chunk]:
-        if self.placement == "tiled":
-            tiles = TileReader(self.grid, self.channel, self.units, self.alone, large_host)
-            yield from tiles.chunks(marked, known)
-            return
-        place = BitPlace(marked.file, marked.number, (0, 0), (1, 1))
-        symbols = None if known is None else known[0].astype(np.float32)
-        yield Chunk(partial(self._whole_host, marked), place, symbols)
-
-    def stack(self, marked: InputFrame, corner: Shape, shape: Shape) -> BlockStack:
-        """A window of a frame that is one block, where the frame may not reach all of it."""
-        if self.placement == "stretched" and marked.shape(self.channel) != self.grid.block:
-            host = marked.host and _stretched(marked.host, self.grid.block)
-            marked = replace(marked, frame=_stretched(marked.frame, self.grid.block), host=host)
-        beyond = not all(np.less(corner, marked.shape(self.channel)))
-        window = marked.cut((0, 0) if beyond else corner, shape)
-        tile = tile_of(window, self.channel, self.units, corner, alone=self.alone)
-        return BlockStack.of(tile, tile.shape).padded(shape, hidden=beyond)
-
-    def _whole_host(self, marked: InputFrame, mark: Mark) -> HostModel:
-        stack = self.stack(marked, (0, 0), self.grid.block)
-        model = LargeBlockHostModel.of(stack, mark.carriers.shape[1])
-        return replace(model, grid_counts=(1, 1))
-
-
-def _counted(host: Callable[[Mark], HostModel], share: float, mark: Mark) -> HostModel:
-    model = host(mark)
-    assert isinstance(model, LargeBlockHostModel)
-    return replace(model, stack=model.stack.counted(share)) if share < 1 else model
-
-
-def _stretched(frame: Frame, shape: Shape) -> Frame:
-    planes = tuple(placed(plane, shape, "stretched") for plane in frame.planes)
-    return replace(frame, planes=planes, alpha=None)
 
 
 @dataclass(frozen=True, eq=False)

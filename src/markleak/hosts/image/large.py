@@ -19,6 +19,7 @@ from markleak.core.equations import NormalEquations
 from markleak.core.iterative import SubbandForm
 from markleak.core.model import Calibration, HostModel, Mark, regressors
 from markleak.grid import Grid, Shape
+from markleak.hosts.image.stencil import DAMPING
 from markleak.hosts.image.tile import Plane, Tile
 from markleak.masks import mask_gains
 
@@ -26,8 +27,8 @@ from markleak.masks import mask_gains
 _EIGHT_BANDS, _THREE_BANDS = 2**22, 2**26
 # Samples that are filtered together, and products of patterns that are held together.
 _BATCH, _MOST_PRODUCTS = 2**16, 2**22
-_MOST_SMALL, _MOST_UNKNOWNS = 4096, 5200
-_DAMPING = 0.15
+# What the model of small blocks can hold: for one carrier, and for all the patterns of several.
+_MOST_SAMPLES, _MOST_UNKNOWNS = 4096, 5200
 # Measured on photographs, whose bands are not independent and whose weights are estimates.
 _PHOTOGRAPHS = Calibration(overdispersion=1.35, model_error=0.004, scheme_misfit=0.15)
 
@@ -35,7 +36,7 @@ _PHOTOGRAPHS = Calibration(overdispersion=1.35, model_error=0.004, scheme_misfit
 def is_large(block: Shape, carriers: int) -> bool:
     """Whether a mark has too many unknowns for the model of small blocks."""
     size = prod(block)
-    return size > _MOST_SMALL if carriers == 1 else (1 + carriers) * size > _MOST_UNKNOWNS
+    return size > _MOST_SAMPLES if carriers == 1 else (1 + carriers) * size > _MOST_UNKNOWNS
 
 
 def form_for(block: Shape, carriers: int, *, host_removed: bool = False) -> SubbandForm:
@@ -230,7 +231,7 @@ class LargeBlockHostModel(HostModel):
         weights, form = self._terms[0], self.form
         means = regressors(symbols.astype(np.float32))
         # As for small blocks, the information that unsure bits hide is left out of the matrix.
-        damping, unsure, count = np.float32(0 if final else _DAMPING), 1 - means**2, means.shape[1]
+        damping, unsure, count = np.float32(0 if final else DAMPING), 1 - means**2, means.shape[1]
         products = means[:, :, None] * means[:, None, :]
         products[:, np.arange(count), np.arange(count)] += damping * unsure
         shape = (self.planes, count, count, len(form.filters), *form.places)

@@ -26,7 +26,7 @@ from markleak.hosts.image.prediction import (
     local_weights,
     reaches,
 )
-from markleak.hosts.image.stencil import FilterGroup, stencil_for
+from markleak.hosts.image.stencil import DAMPING, FilterGroup, stencil_for
 from markleak.hosts.image.tile import Plane, Tile
 from markleak.masks import mask_gains
 
@@ -45,7 +45,6 @@ _ERROR_UNDER_A_MASK = 0.05
 
 _FIRST_GUESS = {(0, -1): 0.5, (-1, 0): 0.5}
 _TRUST_IN_IMPUTED = 0.03
-_DAMPING = 0.15
 _MOST_CLIPPED = 0.1
 _FEWEST_IN_STATE = 4
 _SURE = 0.9999
@@ -396,7 +395,7 @@ class ImageHostModel(HostModel):
         return np.asarray(np.tanh(np.arctanh(symbols.clip(-_SURE, _SURE)) + odds / 2), np.float32)
 
     def normal_equations(self, mark: Mark, symbols: Floats, *, final: bool) -> NormalEquations:
-        tables, damping = stencil_for(self.block), 0.0 if final else _DAMPING
+        tables, damping = stencil_for(self.block), 0.0 if final else DAMPING
         models = list(self._with(mark))
         if mark.mask is not None:
             models = [(m.discounted_for_rounding(own), own) for m, own in models]

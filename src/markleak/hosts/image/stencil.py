@@ -23,6 +23,9 @@ from markleak.core.model import regressors
 from markleak.grid import Shape
 from markleak.hosts.image.prediction import REACH, TAPS, shifted
 
+DAMPING = 0.15
+"""The `damping` of `newton_terms` in all but the last step of a fit."""
+
 
 @dataclass(frozen=True, eq=False)
 class Stencil:

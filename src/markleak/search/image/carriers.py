@@ -3,7 +3,7 @@
 Such a mark fools the fit of one carrier, which finds a mixture of them, or a part of their block.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from math import prod
 
@@ -51,6 +51,23 @@ def find_carriers(search: GridSearch, fits: Sequence[GridFit], *, lossy: bool) -
     return CarrierFinding(_simplest(found) if found else single, crowded)
 
 
+def proposals_beside(found: GridFit) -> Iterator[CarrierProposal]:
+    """Starts for several carriers, under the host model of a fit.
+
+    Its mean block is taken out first. That score follows each block's weight, and any mask, so the
+    strong mean of on-off carriers would pass for the only carrier.
+    """
+    mean = found.fit.mark.mean_block(found.fit.p_one)
+    scores = [part.host.scores_without(mean) for part in found.fit.parts]
+    return _proposals(found, found.grid.block, scores)
+
+
+def _proposals(found: GridFit, block: Shape, scores: Sequence[Floats]) -> Iterator[CarrierProposal]:
+    """From each tile's (planes, n, d) scores. `found` says how often the hosts repeat."""
+    repeats = float(found.statistics.design_effects[0])
+    return propose_carriers(np.concatenate(scores, axis=1), block, found.options.carriers, repeats)
+
+
 @dataclass(frozen=True, eq=False)
 class _Rivals:
     """Fits of several carriers, each set against the best fit of a `single` one."""
@@ -65,10 +82,10 @@ class _Rivals:
         if not tiles or (grid.size > MOST_SMALL and not options.carriers):
             return [], {}
         if grid == self.single.grid:
-            hosts = [part.host for part in self.single.fit.parts]
+            proposals = proposals_beside(self.single)
         else:
-            hosts = [ImageHostModel.rough(tile, grid.block) for tile in tiles]
-        scores = np.concatenate([host.scores() for host in hosts], axis=1)
+            each = [ImageHostModel.rough(tile, grid.block).scores() for tile in tiles]
+            proposals = _proposals(self.single, grid.block, each)
         ends = np.cumsum([prod(tile.shape) // grid.size for tile in tiles])[:-1]
         fits: dict[Fit[ImageHostModel], GridFit] = {}
         crowded: dict[Shape, int] = {}
@@ -85,8 +102,6 @@ class _Rivals:
                 crowded.setdefault(grid.block, count)
             return not too_many
 
-        repeats = float(self.single.statistics.design_effects[0])
-        proposals = propose_carriers(scores, grid.block, options.carriers, repeats)
         chosen = fit_carriers(
             filter(affordable, proposals), options.carriers, fit_from, after_codec=self.after_codec
         )

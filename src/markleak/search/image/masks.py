@@ -22,7 +22,8 @@ from markleak.hosts.image.prediction import CODEC_PERIOD
 from markleak.hosts.image.tile import Tile
 from markleak.hosts.jpeg import JPEG_GRID, quantisation_steps
 from markleak.masks import KNOTS, cell_features, mask_features, texture_mask
-from markleak.search.carriers import fit_carriers, propose_carriers
+from markleak.search.carriers import fit_carriers
+from markleak.search.image.carriers import proposals_beside
 from markleak.search.image.grids import MOST_SMALL, GridFit, fit_grid
 
 ImageFit: TypeAlias = Fit[ImageHostModel]
@@ -132,11 +133,7 @@ def _with_fewer_carriers(masked: GridFit, plain: Mark) -> GridFit | None:
 
 
 def _with_more_carriers(masked: GridFit) -> GridFit | None:
-    """Separated carriers that the mask hid, if there are any.
-
-    On-off carriers have a strong mean. Under a mask that varies from block to block, and so passes
-    for the only carrier until the mask is known.
-    """
+    """Separated carriers that the mask hid, if there are any."""
     options, fit = masked.options, masked.fit
     settled = options.carriers == 1 or options.scheme == "constant" or options.bits is not None
     if settled or masked.grid.size > MOST_SMALL or (len(fit.p_one) > 1 and masked.separated):
@@ -150,11 +147,8 @@ def _with_more_carriers(masked: GridFit) -> GridFit | None:
         fits[found.fit] = found
         return found.fit
 
-    mean = fit.mark.mean_block(fit.p_one)
-    scores = np.concatenate([part.host.scores_without(mean) for part in fit.parts], axis=1)
-    repeats = float(masked.statistics.design_effects[0])
-    proposals = propose_carriers(scores, masked.grid.block, options.carriers, repeats)
-    several = fit_carriers((each for each in proposals if each.binary), options.carriers, fit_from)
+    binary = (each for each in proposals_beside(masked) if each.binary)
+    several = fit_carriers(binary, options.carriers, fit_from)
     return replace(fits[several[0]], separated=True) if several and several[1] else None
 
 
