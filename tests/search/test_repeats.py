@@ -64,6 +64,16 @@ def test_carriers_are_counted_and_a_sphere_is_not_taken_for_bits():
     assert sphere.odds.evidence.verdict == "pattern"
 
 
+def test_a_few_blocks_without_noise_do_not_outweigh_the_rest():
+    bits = np.random.default_rng(0).integers(0, 2, (200, 1))
+    amounts = np.hstack([bits, 1 - bits])
+    scores = blocks(amounts, strength=0.15)
+    scores[:16] = (scores - blocks(amounts, strength=0))[:16]
+    found = shared(scores)
+    assert (found.scheme, found.odds.evidence.verdict) == ("two-pattern", "message")
+    assert abs(np.mean(np.sign(found.symbols) * (2 * bits - 1))) > 0.95
+
+
 def test_a_logo_in_one_corner_is_no_key():
     scores = blocks(np.zeros((20, 1)))
     scores[:, :20, :20] += 3 * np.random.default_rng(0).standard_normal((20, 20))

@@ -47,8 +47,8 @@ from markleak.search.image.tiles import LONGEST_SIDE, likely_tile
 
 _MOST_SAMPLES = 1_100_000
 _MOST_FRAMES = 64
-# A block that divides the true one holds at most half of its key.
-_MOSTLY = 0.65
+# A block that divides the true one holds half of a white key, and by chance more of a smooth one.
+_MOSTLY, _NEARLY_ALL = 0.65, 0.85
 
 _Crowded: TypeAlias = Mapping[Shape, int]
 """As in a `CarrierFinding`."""
@@ -219,7 +219,7 @@ def _in_large_blocks(
         tiled = _on_its_grid(large, sample, options.block, 0.0)
         return tiled if tiled and tiled.found and not _is_small(tiled) else None
     periods = [seen.grid.block] if seen else []
-    tiled = _best_tile(large, sample, crowded)
+    tiled = _best_tile(large, sample, crowded, periods)
     if tiled and _only_repeats(tiled, periods):
         return None
     periods += [tiled.reader.grid.block] if tiled else []
@@ -257,8 +257,9 @@ def _simplest(findings: Sequence[LargeBlockFinding]) -> LargeBlockFinding:
 
 
 def _best_tile(
-    large: LargeBlockSearch, sample: _SearchSample, crowded: _Crowded
+    large: LargeBlockSearch, sample: _SearchSample, crowded: _Crowded, seen: Sequence[Shape]
 ) -> LargeBlockFinding | None:
+    """`seen` holds any block in which the search for small ones has found a pattern."""
     cost = 2 * log(LONGEST_SIDE)
     for block, count in crowded.items():
         counted = replace(large, options=replace(large.options, carriers=count))
@@ -266,7 +267,7 @@ def _best_tile(
             return finding
     tried: set[Shape] = set()
     for view in large.views:
-        tiles = sorted(_likely_tiles(sample.proposals(view)) - tried)
+        tiles = sorted(_likely_tiles(sample.proposals(view), seen) - tried)
         found: list[LargeBlockFinding] = []
         while tiles:
             tried.update(tiles)
@@ -286,14 +287,14 @@ def _neighbours(finding: LargeBlockFinding) -> set[Shape]:
     height, width = block = finding.reader.grid.block
     halves = {(height // (2 - height % 2), width), (height, width // (2 - width % 2))} - {block}
     if finding.test.carriers == 1:
-        return {each for each in halves if _only_repeats(finding, [each])}
+        return {each for each in halves if finding.test.share_with_period(each) > _NEARLY_ALL}
     doubles = {(2 * height, width), (height, 2 * width), (2 * height, 2 * width)}
     return halves | {each for each in doubles if max(each) <= LONGEST_SIDE}
 
 
-def _likely_tiles(proposals: BlockProposals) -> set[Shape]:
-    """The tile that distant samples show, and any large block that the spectrum's lines do."""
-    tiles = {block for block in proposals.first[:1] if prod(block) > MOST_SMALL}
+def _likely_tiles(proposals: BlockProposals, seen: Sequence[Shape]) -> set[Shape]:
+    """The tile that distant samples show, and any large block that has lines or was `seen`."""
+    tiles = {block for block in (*proposals.first[:1], *seen) if prod(block) > MOST_SMALL}
     if tile := likely_tile(proposals.views):
         # Along a side that shows no period, the tile may be square, or as long as the frame.
         sides = zip(tile, proposals.views[0].residuals.shape, strict=True)

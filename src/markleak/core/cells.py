@@ -56,7 +56,7 @@ class CellForm(MatrixForm):
 
     def reduced(self, equations: NormalEquations) -> NormalEquations:
         """Equations in the fine form, as those of the cells' values."""
-        return NormalEquations(self, equations.matrix, self._summed(equations.rhs))
+        return NormalEquations(self, equations.matrix, self.summed(equations.rhs))
 
     def spread(self, patterns: Floats) -> Floats:
         """(..., cells) values at every sample of their cells, as (..., d)."""
@@ -65,6 +65,12 @@ class CellForm(MatrixForm):
             shaped = shaped.repeat(side, axis)
         return shaped.reshape(*patterns.shape[:-1], -1)
 
+    def summed(self, patterns: Floats) -> Floats:
+        """The transpose of `spread`."""
+        sides = [side for pair in zip(self.block, self.cell, strict=True) for side in pair]
+        sums = patterns.reshape(-1, *sides).sum(axis=tuple(range(2, 1 + len(sides), 2)))
+        return np.asarray(sums.reshape(*patterns.shape[:-1], -1))
+
     def aliased(self, spectra: Floats) -> Floats:
         """The spectra of one sample from each cell, as (..., cells), from those of all (..., d)."""
         sides = [side for pair in zip(self.cell, self.block, strict=True) for side in pair]
@@ -72,7 +78,7 @@ class CellForm(MatrixForm):
         return np.asarray(folded.reshape(*spectra.shape[:-1], -1))
 
     def multiply(self, matrix: Floats, patterns: Floats) -> Floats:
-        return self._summed(self.fine.multiply(matrix, self.spread(patterns)))
+        return self.summed(self.fine.multiply(matrix, self.spread(patterns)))
 
     def gains(self, matrix: Floats) -> Floats:
         return self.aliased(self.fine.gains(matrix) * self._response)
@@ -83,16 +89,10 @@ class CellForm(MatrixForm):
         return self.gains(matrix), lines.reshape(rhs.shape)
 
     def levels(self, matrix: Floats) -> Floats:
-        return self._summed(self.fine.levels(matrix)) * np.float32(self.size / self.fine.size)
+        return self.summed(self.fine.levels(matrix)) * np.float32(self.size / self.fine.size)
 
     def factorise(self, matrix: Floats) -> Factor:
         return IterativeFactor(self, matrix)
-
-    def _summed(self, patterns: Floats) -> Floats:
-        """The transpose of `spread`."""
-        sides = [side for pair in zip(self.block, self.cell, strict=True) for side in pair]
-        sums = patterns.reshape(-1, *sides).sum(axis=tuple(range(2, 1 + len(sides), 2)))
-        return np.asarray(sums.reshape(*patterns.shape[:-1], -1))
 
     @cached_property
     def _response(self) -> Floats:

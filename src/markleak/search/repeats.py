@@ -38,6 +38,8 @@ _SEPARATED = 0.8
 # A second pattern needs this share of the first one's power, which is a third of its size.
 _FAINTEST_ZERO = 0.12
 _SWEEPS = 3
+# Times the usual. The ones of an on-off mark stay under it unless they are rarer than 1 in 9.
+_MOST_RESPONSE = 3.0
 # Pairs at different places must hold this share of a tile's evidence, and show this much of it.
 _FEW_ACROSS, _HELD = 0.01, 0.6
 
@@ -98,7 +100,23 @@ class BlockGram:
             products.append(rows @ rows.T * counted)
             power = _pooled(cell**2)
             variances.append(power @ power.T * (counted * inflation * rows.size / power.size))
-        return cls(np.array(products), np.array(variances))
+        gram = cls(np.array(products), np.array(variances))
+        for _ in range(_SWEEPS):
+            if (excess := gram._excess_response()).max() <= 1:
+                break
+            gram = replace(gram, variances=gram.variances * np.outer(excess, excess))
+        return gram
+
+    def _excess_response(self) -> Floats:
+        """For each block, how many times too clearly it shows what is shared, or else 1.
+
+        Where a host is perfectly flat, its scores hold the mark and no noise. A few such blocks
+        would outweigh all the rest, unless they are given more variance.
+        """
+        shared = np.sum(self._equalised**2 - 2 * self._noise**2, axis=1).clip(min=0)
+        usual = self._sizes**2 * shared.sum() / (np.sum(self._sizes**2) + 1e-300)
+        excess = np.sqrt(shared / (usual + 1e-300)) / _MOST_RESPONSE
+        return np.asarray(excess.clip(min=1), np.float32)
 
     def __len__(self) -> int:
         return int(self.products.shape[1])

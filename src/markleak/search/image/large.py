@@ -7,12 +7,13 @@ any mask, since with few blocks a fit would take the hosts' own detail for them.
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import log
+from math import log, prod
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from markleak.arrays import Array, Floats
+from markleak.core.cells import CellForm, likely_cell
 from markleak.core.fit import BlockPosterior, Fit, refine_fit, start_fit, update_mark
 from markleak.core.gain import MaskEquations, at_unit_power
 from markleak.core.iterative import SubbandForm
@@ -38,6 +39,8 @@ _SHOWN = 0.64
 _MOST_FITTED, _BLOCKS_FOR_A_CARRIER = 2**21, 24
 # A key of a few cosines is partly its own mirror image, so only bits get the benefit of the doubt.
 _MIRRORED_WITHOUT_BITS = 0.1
+# A host gives 1 but for sampling error, and a carrier as strong as the host gives 0.5.
+_AS_MUCH = 0.6
 _MASK_ROUNDS = 3
 # A still scene: its fewest frames, and its detail's deviation in levels.
 _FEWEST_STILL, _SCENE_SD = 12, 20.0
@@ -108,18 +111,26 @@ class LargeBlockTest:
         views = [scores := _broadband_scores(stack)]
         if min(stack.block) >= 2 * _CODEC_PERIOD:
             views.append(gaussian_filter(scores, _BLUR, axes=(1, 2), truncate=2.5)[:, ::2, ::2])
-        most, tried = min(most_carriers(stack.block), max(1, len(stack) // 2)), []
-        for view in views:
+        told, cost = options.carriers or facts.known is not None, cost + log(len(views))
+
+        def tested(view: Floats, most: int) -> LargeBlockTest:
             gram = BlockGram.of(view, facts.related)
             shared = gram.shared(options, most, facts.known)
             doubtful = not shared.separated or len(view) > view[0].size / 4
-            told = options.carriers or facts.known is not None
             if doubtful and not told and _is_the_host_s_own(view, shared):
                 shared = gram.shared(replace(options, scheme="constant"), most, None)
-            odds = replace(shared.odds, search_cost=cost + log(len(views)))
+            shared = replace(shared, odds=replace(shared.odds, search_cost=cost))
             is_tile = gram.holds_across(shared.amounts, facts.places)
-            tried.append(cls(stack, replace(shared, odds=odds), facts.related, is_tile))
-        return max(tried, key=lambda each: each.evidence.pattern)
+            return cls(stack, shared, facts.related, is_tile)
+
+        most = min(most_carriers(stack.block), max(1, len(stack) // 2))
+        best = max((tested(view, most) for view in views), key=_pattern_evidence)
+        if best.evidence.verdict == "none" or (sums := _in_cells(scores, best.shared)) is None:
+            return best
+        # Among so few unknowns the host's widest directions stand out too, so none is added.
+        coarse = tested(sums, best.carriers)
+        believed = facts.known is not None or not _varies_as_much_reversed(sums, coarse.shared)
+        return max(best, coarse, key=_pattern_evidence) if believed else best
 
     def _within_the_scene(
         self, facts: BlockFacts, options: AttackOptions, cost: float
@@ -263,6 +274,35 @@ def _plain_model(stack: BlockStack) -> LargeBlockHostModel:
     """With the smallest bank of filters, which is enough to compare blocks."""
     side = 1 if stack.host_removed or min(stack.block) < 3 else 2
     return LargeBlockHostModel(stack, SubbandForm(stack.block, side), (len(stack),))
+
+
+def _pattern_evidence(test: LargeBlockTest) -> float:
+    return test.evidence.pattern
+
+
+def _in_cells(scores: Floats, shared: SharedPatterns) -> Floats | None:
+    """The (n, *block) scores summed in each cell, if the shared patterns seem constant in cells."""
+    block, rows = scores.shape[1:], scores.reshape(len(scores), -1)
+    if prod(cell := likely_cell(shared.amounts.T @ rows, block)) == 1:
+        return None
+    form = CellForm.of(SubbandForm(block, 1), cell)
+    return form.summed(rows).reshape(-1, *form.block)
+
+
+def _varies_as_much_reversed(scores: Floats, shared: SharedPatterns) -> bool:
+    """Whether the blocks vary as much along the carriers' mirror images, as a host does.
+
+    This shows a mix of a host's even and odd directions, which is not its own mirror image.
+    """
+    rows = scores.reshape(len(scores), -1)
+    rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-30)
+    rows -= rows.mean(axis=0)
+    if not (carriers := rows.T @ (shared.symbols - shared.symbols.mean(axis=0))).any():
+        return False
+    # The second half of this basis spans what the mirror images add.
+    basis = np.linalg.qr(np.hstack([carriers, carriers[::-1]]))[0]
+    along, reverse = (np.sum((rows @ half) ** 2) for half in np.array_split(basis, 2, axis=1))
+    return bool(reverse > _AS_MUCH * along)
 
 
 def _is_the_host_s_own(scores: Floats, shared: SharedPatterns) -> bool:
