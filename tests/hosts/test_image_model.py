@@ -86,7 +86,7 @@ def test_with_sure_bits_the_equations_are_those_of_weighted_least_squares(block,
 def test_with_unsure_bits_and_full_damping_the_equations_are_those_of_em(
     block, carriers, masked, monkeypatch
 ):
-    monkeypatch.setattr("markleak.hosts.image.model._DAMPING", 1.0)
+    monkeypatch.setattr("markleak.hosts.image.model.DAMPING", 1.0)
     case = Dense(block, carriers, masked=masked)
     design = case.design(case.symbols)
     expected = design.T @ case.precision @ design
