@@ -75,11 +75,12 @@ def test_a_mark_too_weak_to_switch_visibly_is_a_pattern():
     assert markleak.score(estimate, secret).key_correlation > 0.7
 
 
-def test_a_pattern_whose_amplitude_varies_freely_is_found_but_is_no_message():
+@pytest.mark.parametrize("side", [8, 12])
+def test_a_pattern_whose_amplitude_varies_freely_is_found_but_is_no_message(side):
     rng = np.random.default_rng(0)
-    key, amplitudes = rng.standard_normal((8, 8)), rng.normal(0, 3, (32, 32))
-    estimate = markleak.attack(photograph(256) + np.kron(amplitudes, key))
-    assert (estimate.verdict, estimate.block) == ("pattern", (8, 8))
+    key, amplitudes = rng.standard_normal((side, side)), rng.normal(0, 3, (288 // side,) * 2)
+    estimate = markleak.attack(photograph(288) + np.kron(amplitudes, key))
+    assert (estimate.verdict, estimate.block) == ("pattern", (side, side))
     assert abs(np.corrcoef(estimate.key.ravel(), key.ravel())[0, 1]) > 0.98
 
 

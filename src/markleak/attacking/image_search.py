@@ -29,7 +29,7 @@ from markleak.errors import InputError
 from markleak.grid import USUAL_BLOCK, Grid, Shape, describe_shape
 from markleak.hosts.image.large import is_large
 from markleak.hosts.image.tile import Tile, in_blocks
-from markleak.limits import check_block, check_carriers
+from markleak.limits import MAX_CARRIERS, check_block, check_carriers
 from markleak.parallel.threads import one_thread
 from markleak.search.image.carriers import find_carriers
 from markleak.search.image.colour import VIEWS, find_channel
@@ -211,10 +211,13 @@ def _in_large_blocks(
     options, seen = large.options, small
     if small is not None and small.odds.evidence.verdict == "none":
         seen = None
-    # The parts of a large key also vary from one small block to the next, but they have no bits.
-    has_bits = seen and seen.odds.shows_carrier and seen.odds.evidence.verdict == "message"
-    if seen and has_bits and seen.grid.size <= MOST_SMALL and not crowded:
-        return None
+    most = MAX_CARRIERS
+    if seen and seen.odds.shows_carrier and seen.grid.size <= MOST_SMALL and not crowded:
+        if seen.odds.evidence.verdict == "message":
+            return None
+        # The parts of a large key also vary between small blocks. But a group of small blocks that
+        # vary has more carriers than they have.
+        most = seen.mark.carriers.shape[1]
     if options.block:
         tiled = _on_its_grid(large, sample, options.block, 0.0)
         return tiled if tiled and tiled.found and not _is_small(tiled) else None
@@ -229,6 +232,7 @@ def _in_large_blocks(
     if whole and whole.found and not _only_repeats(whole, periods):
         beaten = seen and seen.odds.evidence.pattern > whole.test.evidence.pattern
         found += [] if beaten else [whole]
+    found = [each for each in found if each.test.carriers <= most]
     return _simplest(found) if found else None
 
 
@@ -284,8 +288,11 @@ def _neighbours(finding: LargeBlockFinding) -> set[Shape]:
 
     One carrier passes for several in a part of its tile, and for two or a repeat in a pair of them.
     """
+    if _is_small(finding):
+        return set()
     height, width = block = finding.reader.grid.block
     halves = {(height // (2 - height % 2), width), (height, width // (2 - width % 2))} - {block}
+    halves = {each for each in halves if prod(each) > MOST_SMALL}
     if finding.test.carriers == 1:
         return {each for each in halves if finding.test.share_with_period(each) > _NEARLY_ALL}
     doubles = {(2 * height, width), (height, 2 * width), (2 * height, 2 * width)}

@@ -16,6 +16,7 @@ from markleak.grid import Grid, Shape
 from markleak.hosts.image.large import is_large
 from markleak.hosts.image.model import ImageHostModel
 from markleak.hosts.image.tile import in_blocks
+from markleak.limits import MAX_CARRIERS
 from markleak.search.carriers import CarrierProposal, fit_carriers, propose_carriers
 from markleak.search.image.grids import CLEARLY_BETTER, MOST_SMALL, GridFit, GridSearch, fit_grid
 
@@ -46,7 +47,9 @@ def find_carriers(search: GridSearch, fits: Sequence[GridFit], *, lossy: bool) -
         blocks.append(tuple(2 * side for side in single.grid.block))
     for grid in dict.fromkeys(Grid(block, options.offset or (0, 0)) for block in blocks):
         if grid != single.grid:
-            more, others = rivals.on(grid)
+            # A wrong offset cuts each carrier into parts, so another must do with no more.
+            same = (len(f.fit.p_one) for f in found if f.separated and f.grid.block == grid.block)
+            more, others = rivals.on(grid, most=min(same, default=MAX_CARRIERS))
             found, crowded = found + more, others | crowded
     return CarrierFinding(_simplest(found) if found else single, crowded)
 
@@ -76,8 +79,8 @@ class _Rivals:
     single: GridFit
     after_codec: bool
 
-    def on(self, grid: Grid) -> tuple[list[GridFit], dict[Shape, int]]:
-        """A fit on this grid if it is the better one, and the block's count if it is crowded."""
+    def on(self, grid: Grid, most: int = MAX_CARRIERS) -> tuple[list[GridFit], dict[Shape, int]]:
+        """A better fit of up to `most` carriers, if any, and the block's count if it is crowded."""
         tiles, options = in_blocks(self.search.tiles, grid), self.search.options
         if not tiles or (grid.size > MOST_SMALL and not options.carriers):
             return [], {}
@@ -100,7 +103,7 @@ class _Rivals:
             too_many = is_large(grid.block, count := proposal.symbols.shape[1])
             if too_many and (proposal.binary or proposal.even):
                 crowded.setdefault(grid.block, count)
-            return not too_many
+            return not too_many and count <= most
 
         chosen = fit_carriers(
             filter(affordable, proposals), options.carriers, fit_from, after_codec=self.after_codec
