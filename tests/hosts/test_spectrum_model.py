@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from scipy import fft, stats
 
+from markleak.core.matrices import DiagonalForm
 from markleak.core.model import Mark
 from markleak.hosts.spectrum.bins import best_run, fine_structure, places
-from markleak.hosts.spectrum.model import DiagonalForm, SpectralBlocks, SpectrumHostModel, mirrored
+from markleak.hosts.spectrum.model import SpectralBlocks, SpectrumHostModel, mirrored
 from markleak.hosts.spectrum.prior import learned_posterior
 
 

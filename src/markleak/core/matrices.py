@@ -1,4 +1,4 @@
-"""Ways to store and solve the normal matrix: dense, sparse, banded and Toeplitz.
+"""Ways to store and solve the normal matrix: diagonal, dense, sparse, banded and Toeplitz.
 
 The matrix ties P patterns of d samples to each other. It is held as an array of shape
 (P, P, ...), whose last axes hold one d×d part in whatever form suits the host model. Adding,
@@ -135,6 +135,25 @@ class MatrixForm(ABC):
     def spectrum(self) -> Floats:
         """The power that a white unknown gives the key at each of the d frequencies."""
         return np.ones(self.size, np.float32)
+
+
+class DiagonalForm(MatrixForm):
+    """Each part is diagonal, and is stored as its d entries."""
+
+    def multiply(self, matrix: Floats, patterns: Floats) -> Floats:
+        return np.asarray(np.einsum("abd,bd->ad", matrix, patterns))
+
+    def diagonalise(self, matrix: Floats, rhs: Floats) -> tuple[Floats, Array]:
+        return matrix, rhs
+
+    def factorise(self, matrix: Floats) -> BandedCholesky:
+        count = len(matrix)
+        bands = np.zeros((count, self.size, count))
+        for row, column in zip(*np.tril_indices(count), strict=True):
+            bands[row - column, :, column] = matrix[row, column]
+        bands[0] = 1 + bands[0] * (1 + 1e-12)
+        position = np.arange(count * self.size).reshape(-1, count).T
+        return BandedCholesky(bands.reshape(count, -1), position)
 
 
 class DenseForm(MatrixForm):

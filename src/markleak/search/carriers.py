@@ -111,6 +111,7 @@ def propose_carriers(
     """The subspaces of two or more carriers that are worth a fit, the likeliest first.
 
     `scores` is (planes, n, d), and `design_effect` how many times over they hold the same host.
+    Only their spectrum is levelled here, so a host that is not stationary must come whitened.
     """
     scaled = [standardised_cosines(plane, block, centred=True) for plane in scores]
     if any(each is None for each in scaled):

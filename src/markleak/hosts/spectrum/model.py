@@ -17,7 +17,7 @@ from markleak.arrays import Array, Floats
 from markleak.core.bits import BitEvidence
 from markleak.core.equations import NormalEquations
 from markleak.core.keys import KeyEstimate
-from markleak.core.matrices import BandedCholesky, MatrixForm
+from markleak.core.matrices import DiagonalForm
 from markleak.core.model import Calibration, HostModel, Mark, regressors, second_moments
 from markleak.core.schemes import key_shares
 from markleak.grid import Shape
@@ -90,26 +90,6 @@ def log_magnitudes(bins: Array) -> Floats:
     sizes = np.abs(bins)
     least = 1e-7 * sizes.mean(axis=tuple(range(1, bins.ndim)), keepdims=True) + 1e-30
     return np.asarray(np.log(sizes + least), np.float32)
-
-
-@dataclass(frozen=True)
-class DiagonalForm(MatrixForm):
-    """Each part is diagonal, and is stored as its d entries."""
-
-    def multiply(self, matrix: Floats, patterns: Floats) -> Floats:
-        return np.asarray(np.einsum("abd,bd->ad", matrix, patterns))
-
-    def diagonalise(self, matrix: Floats, rhs: Floats) -> tuple[Floats, Array]:
-        return matrix, rhs
-
-    def factorise(self, matrix: Floats) -> BandedCholesky:
-        count = len(matrix)
-        bands = np.zeros((count, self.size, count))
-        for row, column in zip(*np.tril_indices(count), strict=True):
-            bands[row - column, :, column] = matrix[row, column]
-        bands[0] = 1 + bands[0] * (1 + 1e-12)
-        position = np.arange(count * self.size).reshape(-1, count).T
-        return BandedCholesky(bands.reshape(count, -1), position)
 
 
 @dataclass(frozen=True, eq=False)
