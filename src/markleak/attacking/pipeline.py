@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import chain
 from math import prod
 
 import numpy as np
@@ -41,6 +42,7 @@ __all__ = [
 
 # Nats for on-off against constant, where the verdict leaves the choice open.
 _LEANS = 3.0
+_NARROWER = (0.5, 0.25)
 
 
 class Domain(ABC):
@@ -110,7 +112,10 @@ def _key_in_cells(
         prior = replace(prior, spectrum=form.aliased(prior.spectrum.ravel()).reshape(form.block))
     statistics = replace(statistics, equations=form.reduced(equations))
     posterior = final_posterior(statistics, replace(choice, prior=prior))
-    if posterior.log_evidence < fine.log_evidence + DECISIVE:
+    # A fine key's prior is wider than its evidence favours, which must not count for the cells.
+    rivals = (MarkPosterior(fine.equations, s * fine.loadings, fine.spectrum) for s in _NARROWER)
+    bar = posterior.log_evidence - DECISIVE
+    if bar < 0 or any(bar < each.log_evidence for each in chain([fine], rivals)):
         return None
     key = estimate_key(statistics, choice.scheme, posterior, step)
     return KeyEstimate(key.scheme, *map(form.spread, (key.key, key.key_zero, key.key_sd)))
