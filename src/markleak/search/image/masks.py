@@ -39,6 +39,9 @@ _MASK_COST = 12.0
 _MOST_REJECTION, _BY_CHANCE = 0.06, 2.5
 # A carrier that falls to this share of its relative size once the mask is known was part of it.
 _FADED = 0.5
+# So is one under this share of the strongest's size: gain times key rounds to other patterns where
+# it is small.
+_FAINTEST = 1 / 3
 # Every so many samples stand for all, in the gains' mean square.
 _STRIDE = 7
 
@@ -125,7 +128,7 @@ def _with_fewer_carriers(masked: GridFit, plain: Mark) -> GridFit | None:
     if masked.options.carriers or masked.options.bits is not None:
         return None
     before, after = (np.linalg.norm(m.carriers, axis=(0, 2)) for m in (plain, masked.fit.mark))
-    kept = after * before.max() >= _FADED * before * after.max()
+    kept = after / after.max() >= np.maximum(_FADED * before / before.max(), _FAINTEST)
     if kept.all():
         return None
     symbols = np.concatenate([part.symbols for part in masked.fit.parts])[:, kept]
