@@ -16,7 +16,7 @@ def alike(hosts, **options):
 
 @pytest.fixture
 def small_sample(monkeypatch):
-    monkeypatch.setattr("markleak.attacking.image_search._MOST_SAMPLES", 130 * 130)
+    monkeypatch.setattr("markleak.attacking.image_sample._MOST_SAMPLES", 130 * 130)
     monkeypatch.setattr("markleak.attacking.frames._TILE_SIDE", 100)
 
 

@@ -77,7 +77,7 @@ def test_a_tile_is_found_and_not_its_divisor_or_the_whole_picture(rule, verdict)
 
 @pytest.mark.parametrize("proposed", [(32, 48), (64, 192)])
 def test_a_part_of_a_tile_or_a_pair_of_them_leads_to_the_tile(proposed, monkeypatch):
-    monkeypatch.setattr("markleak.attacking.image_search._likely_tiles", lambda *_: {proposed})
+    monkeypatch.setattr("markleak.attacking.large_choice._likely_tiles", lambda *_: {proposed})
     keys = white_keys(1, (64, 96))
     estimate = markleak.attack(with_carriers(crops(10, 192), keys, on_off, 2 * RMS)[0])
     assert estimate.carriers.shape == keys.shape

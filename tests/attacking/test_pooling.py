@@ -22,7 +22,7 @@ def calls(monkeypatch):
         method = getattr(pooling.Chunk, name)
         counted = lambda *given, n=name, m=method: counts.update([n]) or m(*given)  # noqa: E731
         monkeypatch.setattr(pooling.Chunk, name, counted)
-    monkeypatch.setattr("markleak.attacking.image_search._MOST_SAMPLES", 130 * 130)
+    monkeypatch.setattr("markleak.attacking.image_sample._MOST_SAMPLES", 130 * 130)
     monkeypatch.setattr(pooling, "_FIRST_STAGE", 2)
     return counts
 

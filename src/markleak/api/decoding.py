@@ -5,7 +5,7 @@ import numpy as np
 from markleak.archive import PathLike
 from markleak.arrays import Array, Bits
 from markleak.decoding.decoder import DecodeResult, read_bits
-from markleak.decoding.removal import Removal, restore_array, restore_file
+from markleak.decoding.removal import Removal, RestorerFor, in_samples, restore_array, restore_file
 from markleak.errors import warn
 from markleak.estimate import Estimate
 from markleak.marking.keys import NO_KEY, KeyLike, found_nothing, load_key
@@ -57,11 +57,7 @@ def remove(marked: Input, key: KeyLike) -> Array:
     is "none" holds no key: it gives an unchanged copy, with a warning.
     """
     source, key = open_source(marked), load_key(key)
-    if estimate := _in_spectrum(key):
-        from markleak.decoding.spectrum.decoder import restore_spectrum
-
-        return restore_spectrum(source, estimate)
-    return restore_array(source, key)
+    return restore_array(source, key, _restorer(key))
 
 
 def remove_file(
@@ -71,11 +67,15 @@ def remove_file(
     source = open_source(marked)
     check_output(path, force=force, inputs=[source.path, key])
     key = load_key(key)
-    if estimate := _in_spectrum(key):
-        from markleak.decoding.spectrum.decoder import restore_spectrum_file
+    return restore_file(source, path, key, _restorer(key), force=force, progress=progress)
 
-        return restore_spectrum_file(source, path, estimate, force=force, progress=progress)
-    return restore_file(source, path, key, force=force, progress=progress)
+
+def _restorer(key: Secret | Estimate) -> RestorerFor:
+    if _in_spectrum(key):
+        from markleak.decoding.spectrum.decoder import in_spectrum
+
+        return in_spectrum
+    return in_samples
 
 
 def _read(source: Source, key: Secret | Estimate, progress: Progress) -> DecodeResult:

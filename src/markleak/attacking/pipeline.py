@@ -3,22 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import chain
-from math import prod
 
 import numpy as np
 
 from markleak.arrays import Floats
 from markleak.attacking.pooling import Chunk, pool, pool_until_settled
 from markleak.attacking.result import BitPlace, BitSegments, SampleUnits, SearchResult
-from markleak.core.cells import CellForm, likely_cell
-from markleak.core.evidence import Statistics
+from markleak.core.cells import key_in_cells
 from markleak.core.iterative import SubbandForm
 from markleak.core.keys import KeyEstimate, Refinement, estimate_key, final_posterior
 from markleak.core.model import AttackOptions
 from markleak.core.posterior import MarkPosterior
 from markleak.core.schemes import SchemeChoice, choose_scheme
-from markleak.core.verdict import DECISIVE
 from markleak.estimate import Estimate, FileSpan
 from markleak.parallel.executor import Executor
 from markleak.parallel.shards import Reader
@@ -42,7 +38,6 @@ __all__ = [
 
 # Nats for on-off against constant, where the verdict leaves the choice open.
 _LEANS = 3.0
-_NARROWER = (0.5, 0.25)
 
 
 class Domain(ABC):
@@ -94,31 +89,10 @@ def conclude(
         found, choice = with_final_scheme(found, options, may_flip=may_flip)
         posterior, step = final_posterior(statistics, choice), found.units.step / found.units.unit
         large = isinstance(statistics.equations.form, SubbandForm)
-        if large and (key := _key_in_cells(statistics, choice, posterior, step)):
+        if large and (key := key_in_cells(statistics, choice, posterior, step)):
             return found, key
         refine = refinement(posterior) if refinement else None
         return found, estimate_key(statistics, choice.scheme, posterior, step, refine)
-
-
-def _key_in_cells(
-    statistics: Statistics, choice: SchemeChoice, fine: MarkPosterior, step: float
-) -> KeyEstimate | None:
-    """The key with one value in each cell, if that has more evidence than the `fine` one."""
-    equations, prior = statistics.equations, choice.prior
-    if prod(cell := likely_cell(fine.mean, equations.form.block)) == 1:
-        return None
-    form = CellForm.of(equations.form, cell)
-    if prior.spectrum is not None:
-        prior = replace(prior, spectrum=form.aliased(prior.spectrum.ravel()).reshape(form.block))
-    statistics = replace(statistics, equations=form.reduced(equations))
-    posterior = final_posterior(statistics, replace(choice, prior=prior))
-    # A fine key's prior is wider than its evidence favours, which must not count for the cells.
-    rivals = (MarkPosterior(fine.equations, s * fine.loadings, fine.spectrum) for s in _NARROWER)
-    bar = posterior.log_evidence - DECISIVE
-    if bar < 0 or any(bar < each.log_evidence for each in chain([fine], rivals)):
-        return None
-    key = estimate_key(statistics, choice.scheme, posterior, step)
-    return KeyEstimate(key.scheme, *map(form.spread, (key.key, key.key_zero, key.key_sd)))
 
 
 def with_final_scheme(

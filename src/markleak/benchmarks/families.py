@@ -22,7 +22,7 @@ from markleak.benchmarks.pooled import pca_fastica, plain_mean, wiener_mean
 from markleak.benchmarks.supply import HostSupply, TrialHosts
 from markleak.core.model import AttackOptions
 from markleak.decoding.removal import restore_array
-from markleak.decoding.spectrum.decoder import restore_spectrum
+from markleak.decoding.spectrum.decoder import in_spectrum
 from markleak.errors import InputError
 from markleak.estimate import Estimate
 from markleak.grid import Grid, Shape, describe_shape
@@ -274,8 +274,7 @@ def _with_removal(
 ) -> FamilyRow:
     assert mark.detector
     marked = [_samples(each) for each in sources]
-    restore = restore_array if estimate.verdict == "none" else restore_spectrum
-    removed = [restore(each, estimate).astype(np.float64) for each in sources]
+    removed = [restore_array(each, estimate, in_spectrum).astype(np.float64) for each in sources]
     scores = np.array([list(map(mark.detector, files)) for files in (hosts, marked, removed)])
     means, alarms = scores.mean(axis=1).tolist(), (scores > THRESHOLD).mean(axis=1).tolist()
     before, after = (float(np.sum(np.subtract(each, hosts) ** 2)) for each in (marked, removed))

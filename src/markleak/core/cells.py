@@ -4,21 +4,30 @@ No spectrum can say this, because the key changes only at the cells' borders. Th
 a host hides least, so equations with one unknown for each cell tell far more of such a key.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from itertools import chain
+from math import prod
 
 import numpy as np
 from scipy import fft
 
 from markleak.arrays import Array, Floats
 from markleak.core.equations import NormalEquations
+from markleak.core.evidence import Statistics
 from markleak.core.iterative import IterativeFactor
+from markleak.core.keys import KeyEstimate, estimate_key, final_posterior
 from markleak.core.matrices import Factor, MatrixForm
+from markleak.core.posterior import MarkPosterior
+from markleak.core.schemes import SchemeChoice
+from markleak.core.verdict import DECISIVE
 from markleak.grid import Shape
 
 _FEWEST_CELLS = 4
 # To be worth a fit, the steps at the borders must have this many times the others' power.
 _LEAST_STEP = 1.1
+# Shares of the prior's deviation at which the fine key's evidence is also taken.
+_NARROWER = (0.5, 0.25)
 
 
 def likely_cell(patterns: Floats, block: Shape) -> Shape:
@@ -30,12 +39,13 @@ def likely_cell(patterns: Floats, block: Shape) -> Shape:
 
 def _likely_side(steps: Floats) -> int:
     """`steps` is the power of the change from each sample of a line to the next."""
-    length, contrasts = len(steps) + 1, {1: _LEAST_STEP}
+    length, explained = len(steps) + 1, {1: 0.0}
     for side in range(2, length // _FEWEST_CELLS + 1):
-        if length % side == 0:
-            border = np.arange(1, length) % side == 0
-            contrasts[side] = steps[border].mean() / (steps[~border].mean() + 1e-30)
-    return max(contrasts, key=contrasts.__getitem__)
+        border = np.arange(1, length) % side == 0
+        if length % side == 0 and steps[border].mean() > _LEAST_STEP * steps[~border].mean():
+            # A multiple of the cell has as large steps, but explains less of how the steps vary.
+            explained[side] = float((steps[border] - steps.mean()).sum() ** 2 / border.var())
+    return max(explained, key=explained.__getitem__)
 
 
 @dataclass(frozen=True)
@@ -100,3 +110,24 @@ class CellForm(MatrixForm):
         sides = zip(self.cell, self.fine.block, strict=True)
         each = [np.abs(fft.fft(np.ones(side), length)) ** 2 for side, length in sides]
         return np.asarray(reduce(np.multiply.outer, each), np.float32).ravel()
+
+
+def key_in_cells(
+    statistics: Statistics, choice: SchemeChoice, fine: MarkPosterior, step: float
+) -> KeyEstimate | None:
+    """The key with one value in each cell, if that has more evidence than the `fine` one."""
+    equations, prior = statistics.equations, choice.prior
+    if prod(cell := likely_cell(fine.mean, equations.form.block)) == 1:
+        return None
+    form = CellForm.of(equations.form, cell)
+    if prior.spectrum is not None:
+        prior = replace(prior, spectrum=form.aliased(prior.spectrum.ravel()).reshape(form.block))
+    statistics = replace(statistics, equations=form.reduced(equations))
+    posterior = final_posterior(statistics, replace(choice, prior=prior))
+    # A fine key's prior is wider than its evidence favours, which must not count for the cells.
+    rivals = (MarkPosterior(fine.equations, s * fine.loadings, fine.spectrum) for s in _NARROWER)
+    bar = posterior.log_evidence - DECISIVE
+    if bar < 0 or any(bar < each.log_evidence for each in chain([fine], rivals)):
+        return None
+    key = estimate_key(statistics, choice.scheme, posterior, step)
+    return KeyEstimate(key.scheme, *map(form.spread, (key.key, key.key_zero, key.key_sd)))

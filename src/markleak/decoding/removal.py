@@ -1,7 +1,9 @@
 """Taking a mark out of media with a secret or an estimate."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -40,14 +42,26 @@ class Removal:
     changed_samples: int = 0
 
 
-def restore_array(source: Source, key: Secret | Estimate) -> Array:
+Restorer: TypeAlias = Callable[[Iterable[Frame], Removal], Iterator[Frame]]
+"""From frames to the frames without their mark. It fills the `Removal` in on the way."""
+RestorerFor: TypeAlias = Callable[[Secret | Estimate, Source], Restorer]
+
+
+def in_samples(key: Secret | Estimate, source: Source) -> Restorer:
+    """The restorer for a key that was added to a source's samples."""
+    return partial(_restored, Decoder.of(key, source, removing=True))
+
+
+def restore_array(
+    source: Source, key: Secret | Estimate, restorer: RestorerFor = in_samples
+) -> Array:
     """The samples of a source with one frame, less the key's mark if there is a key."""
     with naming(source.name):
         frames = source.counted()
         if found_nothing(key):
             warn(f"{NO_KEY}, so nothing was removed")
         else:
-            frames = _restored(frames, Decoder.of(key, source, removing=True), Removal())
+            frames = restorer(key, source)(frames, Removal())
         return only_array(frames, source, "remove_file")
 
 
@@ -55,6 +69,7 @@ def restore_file(
     source: Source,
     path: PathLike,
     key: Secret | Estimate,
+    restorer: RestorerFor = in_samples,
     *,
     force: bool = False,
     progress: Progress = silent,
@@ -63,13 +78,13 @@ def restore_file(
     with naming(source.name):
         if found_nothing(key):
             raise InputError(f"{NO_KEY}, so there is nothing to remove")
-        decoder, removal = Decoder.of(key, source, removing=True), Removal()
-        restored = _restored(source.counted("Removing", progress), decoder, removal)
+        removal = Removal()
+        restored = restorer(key, source)(source.counted("Removing", progress), removal)
         write_frames(restored, path, source, force=force)
     return removal
 
 
-def _restored(frames: Iterable[Frame], decoder: Decoder, removal: Removal) -> Iterator[Frame]:
+def _restored(decoder: Decoder, frames: Iterable[Frame], removal: Removal) -> Iterator[Frame]:
     secret = decoder.secret
     if secret.defence == "natural":
         raise InputError(

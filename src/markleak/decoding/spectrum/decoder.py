@@ -11,13 +11,12 @@ from functools import partial
 
 import numpy as np
 
-from markleak.archive import PathLike
-from markleak.arrays import Array, Floats
+from markleak.arrays import Floats
 from markleak.attacking.spectrum.inputs import spectral_blocks
 from markleak.channels import directions
 from markleak.core.verdict import DECISIVE
 from markleak.decoding.decoder import DecodeResult
-from markleak.decoding.removal import Removal
+from markleak.decoding.removal import Removal, Restorer
 from markleak.decoding.spectrum.bins import ChipKey, halves
 from markleak.decoding.spectrum.echoes import EchoKey
 from markleak.decoding.spectrum.reading import SpectralReading
@@ -27,12 +26,12 @@ from markleak.estimate import Estimate
 from markleak.grid import Grid, describe_shape
 from markleak.hosts.spectrum.model import SpectralBlocks
 from markleak.marking.keys import as_secret, check_axes
-from markleak.media import Frame, Source, write_frames
+from markleak.media import Frame, Source
 from markleak.media.strips import Strip, rewrite, strips, whole_grid
-from markleak.media.writing import only_array
 from markleak.parallel.threads import one_thread
 from markleak.scoring import Agreement
 from markleak.search.spectrum.pictures import SMALLEST_SIDE
+from markleak.secret import Secret
 from markleak.types import Progress, silent
 
 
@@ -133,19 +132,7 @@ def read_spectrum(source: Source, estimate: Estimate, progress: Progress = silen
     return DecodeResult(as_secret(estimate), probability, decoder.mark_found, Agreement())
 
 
-def restore_spectrum(source: Source, estimate: Estimate) -> Array:
-    """The samples of a source with one frame, less the estimate's mark."""
-    with naming(source.name):
-        restored = SpectrumDecoder(estimate, source).restored(source.counted(), Removal())
-        return only_array(restored, source, "remove_file")
-
-
-def restore_spectrum_file(
-    source: Source, path: PathLike, estimate: Estimate, *, force: bool, progress: Progress
-) -> Removal:
-    """Write a source less the estimate's mark, frame by frame."""
-    with naming(source.name):
-        decoder, removal = SpectrumDecoder(estimate, source), Removal()
-        restored = decoder.restored(source.counted("Removing", progress), removal)
-        write_frames(restored, path, source, force=force)
-    return removal
+def in_spectrum(key: Secret | Estimate, source: Source) -> Restorer:
+    """The restorer for an estimate in the spectrum."""
+    assert isinstance(key, Estimate)
+    return SpectrumDecoder(key, source).restored
