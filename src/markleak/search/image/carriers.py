@@ -84,11 +84,15 @@ class _Rivals:
         tiles, options = in_blocks(self.search.tiles, grid), self.search.options
         if not tiles or (grid.size > MOST_SMALL and not options.carriers):
             return [], {}
-        if grid == self.single.grid:
-            proposals = proposals_beside(self.single)
-        else:
+        if grid != self.single.grid:
             each = [ImageHostModel.rough(tile, grid.block).scores() for tile in tiles]
             proposals = _proposals(self.single, grid.block, each)
+        elif self.after_codec:
+            # A codec erases the mean from smooth blocks, where taking it out would add a pattern.
+            each = [part.host.scores() for part in self.single.fit.parts]
+            proposals = _proposals(self.single, grid.block, each)
+        else:
+            proposals = proposals_beside(self.single)
         ends = np.cumsum([prod(tile.shape) // grid.size for tile in tiles])[:-1]
         fits: dict[Fit[ImageHostModel], GridFit] = {}
         crowded: dict[Shape, int] = {}
