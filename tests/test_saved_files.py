@@ -32,7 +32,10 @@ def secret(camera):
         {"carriers": 3, "scheme": "antipodal"},
         {"defence": "improved"},
         {"defence": "natural"},
+        {"defence": "natural-whitened"},
+        {"defence": "circular", "carriers": 3},
         {"defence": "key-per-block"},
+        {"defence": "key-per-file"},
     ],
 )
 def test_a_secret_comes_back_whole(tmp_path, options):
@@ -142,7 +145,7 @@ def test_each_new_entry_makes_a_file_of_version_2(camera, tmp_path, options):
         ("secret", {"carrier_bits": np.full((64, 3), 2)}, "only 0 and 1"),
         ("secret", {"carrier_bits": np.ones((60, 3))}, "carrier_bits"),
         ("secret", {"carrier_bits": None}, "a column for each"),
-        ("secret", {"defence": "natural"}, "only one carrier"),
+        ("secret", {"defence": "natural"}, "made for one carrier"),
         ("estimate", {"carrier_probability": np.full((64, 3), 2)}, "from 0 to 1"),
         ("estimate", {"carrier_sd": None}, "differ in their count"),
         ("estimate", {"domain": "wavelets"}, "domain 'wavelets'"),

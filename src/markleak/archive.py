@@ -18,6 +18,7 @@ from markleak.outputs import atomic_output
 FORMAT_VERSION = 2
 # A file with none of these is written as version 1, so that earlier releases can read it.
 _NEW_IN_VERSION_2 = ("carriers", "domain", "mask", "placement", "separated")
+_DEFENCES_IN_VERSION_1 = ("none", "improved", "natural", "key-per-block")
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Word = TypeVar("Word", bound=str)
@@ -26,7 +27,8 @@ Word = TypeVar("Word", bound=str)
 def write_archive(path: PathLike, entries: Mapping[str, object], *, force: bool) -> None:
     """Write the entries that are not None to exactly this path, for its owner alone."""
     arrays: dict[str, Any] = {name: value for name, value in entries.items() if value is not None}
-    version = 2 if any(name in arrays for name in _NEW_IN_VERSION_2) else 1
+    new_defence = arrays.get("defence", "none") not in _DEFENCES_IN_VERSION_1
+    version = 2 if new_defence or any(name in arrays for name in _NEW_IN_VERSION_2) else 1
     with atomic_output(path, force=force, private=True) as draft, draft.open("wb") as file:
         np.savez_compressed(file, format_version=version, **arrays)
 

@@ -14,7 +14,7 @@ from markleak.estimate import Estimate, FileSpan
 from markleak.grid import describe_shape
 from markleak.modulation import Modulation, follows_loudness
 from markleak.placement import placed
-from markleak.secret import Secret
+from markleak.secret import Secret, for_its_file
 from markleak.types import PICTURE_CHANNELS
 
 
@@ -120,7 +120,7 @@ def score(estimate: Estimate, secret: Secret | Sequence[Secret]) -> Score:
     scheme = estimate.scheme if open_question else truth.scheme
     symmetric = Modulation(scheme).symmetric
 
-    keys, pairing = _score_keys(estimate, truth, symmetric)
+    keys, pairing = _score_keys(estimate, for_its_file(truth), symmetric)
     bits = compare_bits(estimate, truths, pairing)
     notes = [*keys.notes, *bits.notes]
     found, true = len(estimate.carriers), len(truth.carriers)
@@ -136,6 +136,13 @@ def score(estimate: Estimate, secret: Secret | Sequence[Secret]) -> Score:
         )
     if truth.defence == "key-per-block":
         notes.append("Each block has its own key, so there is no one key to find.")
+    if truth.defence == "key-per-file" and max(len(truths), len(estimate.files)) > 1:
+        notes.append("Each file has its own key, and the estimate is compared with the first.")
+    if truth.defence == "circular":
+        notes.append(
+            "Any basis of a circular mark's subspace fits it, and correlates with its carriers by "
+            "chance: go by the subspace overlap."
+        )
     return replace(
         keys,
         bit_error_rate=bits.error_rate,

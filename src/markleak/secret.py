@@ -1,6 +1,7 @@
 """The true key and bits of a mark."""
 
 from dataclasses import dataclass, field, fields, replace
+from hashlib import shake_256
 from math import inf, prod
 from typing import Any
 
@@ -22,6 +23,7 @@ from markleak.grid import Shape, describe_shape
 from markleak.types import (
     AUDIO_GAINS,
     DEFENCES,
+    DEFENCES_WITH_CARRIERS,
     GAINS,
     PICTURE_GAINS,
     PLACEMENTS,
@@ -34,6 +36,7 @@ from markleak.types import (
 )
 
 _WORDS = ("channel", "gain", "defence", "placement")
+_ARRAYS = ("carriers", "carrier_bits", "mask", "whitening")
 _MEASURES = ("full_scale", "rejection", "stretch", "ceiling", "dwr", "psnr", "distortion")
 
 
@@ -65,9 +68,15 @@ class Secret:
         "texture", whose function of each sample's surroundings is in the table `mask`.
     full_scale
         The span of the sample range that the key's units refer to, where it is known.
-    defence, rejection, stretch, ceiling, nonce
-        The defence, with λ for "improved", η and the largest projection that is moved for
-        "natural", and the file's nonce for "key-per-block".
+    defence, rejection, stretch, ceiling
+        The defence, with λ for "improved" and "circular", and η and the largest projection that is
+        moved for "natural" (on raw samples) and "natural-whitened".
+    whitening
+        For "natural-whitened", the host's relative deviation in each DCT coefficient of a block,
+        and zero outside the band that is marked.
+    nonce
+        The file's own. With `key` it gives the keys that are really added under "key-per-block"
+        and "key-per-file", and each block's place on the sphere under "circular".
     dwr, psnr, distortion
         What embedding reached: two ratios in decibels, and the mean squared change of a sample.
     """
@@ -90,6 +99,7 @@ class Secret:
     rejection: float = 0.0
     stretch: float = 1.0
     ceiling: float = inf
+    whitening: Floats = field(default_factory=lambda: np.empty(0))
     nonce: bytes = b""
     dwr: float | None = None
     psnr: float | None = None
@@ -120,6 +130,7 @@ class Secret:
             "carriers": with_first(key, as_numbers(self.carriers, "carriers"), 0, "carriers"),
             "carrier_bits": with_first(bits, columns, 1, "carrier_bits"),
             "mask": as_mask(self.mask, self.gain),
+            "whitening": as_numbers(self.whitening, "whitening"),
             "offset": tuple(self.offset) or (0,) * min(key.ndim, 2),
             "channel": usual if self.channel == "luma" else self.channel,
         }
@@ -135,8 +146,14 @@ class Secret:
                 f"there are {len(self.carriers)} carriers, but carrier_bits is shaped "
                 f"{self.carrier_bits.shape}: give a column for each"
             )
-        if len(self.carriers) > 1 and (self.scheme == "constant" or self.defence != "none"):
-            raise InputError("a constant or defended mark has only one carrier")
+        if len(self.carriers) > 1 and self.scheme == "constant":
+            raise InputError("a constant mark has only one carrier")
+        check_carriers_suit(self.defence, len(self.carriers))
+        if self.defence != "natural-whitened":
+            if self.whitening.size:
+                raise InputError("a whitening belongs to the defence natural-whitened alone")
+        elif self.whitening.shape != self.key.shape or self.placement != "tiled":
+            raise InputError("natural-whitened needs a tiled key, and a whitening of its shape")
         if self.gain not in (AUDIO_GAINS if self.key.ndim == 1 else PICTURE_GAINS):
             raise InputError(f"a key of {self.key.shape} does not suit the gain {self.gain!r}")
         if (self.channel == "rgb") != (self.key.ndim == 3):
@@ -191,6 +208,7 @@ class Secret:
             "carrier_bits": self.carrier_bits if several else None,
             "placement": None if self.placement == "tiled" else self.placement,
             "mask": self.mask if self.mask.size else None,
+            "whitening": self.whitening if self.whitening.size else None,
             "block": self.block,
             "key_zero": self.key_zero if self.key_zero.any() else None,
             "scheme": None if self.scheme_inferred else self.scheme,
@@ -225,7 +243,7 @@ class Secret:
         found: dict[str, Any] = {n: archive.measure(n) for n in _MEASURES if n in archive}
         found |= {n: archive.shape(n) for n in ("offset", "counts") if n in archive}
         found |= {n: archive.text(n) for n in _WORDS if n in archive}
-        found |= {n: archive.array(n) for n in ("carriers", "carrier_bits", "mask") if n in archive}
+        found |= {n: archive.array(n) for n in _ARRAYS if n in archive}
         if "carriers" in archive and secret.scheme == "constant":
             found["scheme"] = "on-off"
         if "nonce" in archive:
@@ -234,3 +252,49 @@ class Secret:
             found |= {"scheme": archive.text("scheme"), "scheme_inferred": False}
             found["key_zero"] = archive.entries.get("key_zero", ())
         return replace(secret, **found)
+
+
+def check_carriers_suit(defence: Defence, count: int) -> None:
+    """Refuse a count of carriers for which a defence is not made."""
+    if count > 1 and defence not in DEFENCES_WITH_CARRIERS:
+        raise InputError(
+            f"the defence {defence} is made for one carrier: for several, choose from "
+            f"{', '.join(DEFENCES_WITH_CARRIERS)}"
+        )
+    if count < 2 and defence == "circular":
+        raise InputError("circular watermarking needs a key of two or more carriers")
+
+
+def block_keys(key: Floats, nonce: bytes, first: int, count: int, shape: Shape = ()) -> Floats:
+    """White Gaussian keys of unit variance for the blocks numbered from `first` on.
+
+    They come from SHAKE-256, so that known blocks tell nothing of the others, and so that a
+    saved secret outlives any change to NumPy's generators. They are shaped like `key`, unless
+    a `shape` is given.
+    """
+    from scipy.special import ndtri
+
+    shape = shape or key.shape
+    # Adding zero turns −0.0 into 0.0, which has other bytes.
+    root = shake_256((key + 0.0).astype("<f8").tobytes() + nonce).digest(32)
+    stream = b"".join(
+        shake_256(root + index.to_bytes(8, "little")).digest(2 * prod(shape))
+        for index in range(first, first + count)
+    )
+    quantiles: Floats = ndtri((np.arange(2**16) + 0.5) / 2**16)
+    keys: Floats = quantiles[np.frombuffer(stream, "<u2")]
+    return keys.reshape(count, *shape)
+
+
+def for_its_file(secret: Secret) -> Secret:
+    """Under "key-per-file", the plain mark that the secret's own file has. Else the same secret.
+
+    The file's key is the secret's with its samples shuffled, so every file is changed as much,
+    rounding included.
+    """
+    if secret.defence != "key-per-file":
+        return secret
+    order = np.argsort(block_keys(secret.key, secret.nonce, 0, 1), axis=None, kind="stable")
+    carriers = secret.carriers.reshape(-1, order.size)[:, order].reshape(secret.carriers.shape)
+    key_zero = secret.key_zero.ravel()[order].reshape(secret.key.shape)
+    return replace(secret, key=carriers[0], key_zero=key_zero, carriers=carriers, defence="none")

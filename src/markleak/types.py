@@ -11,7 +11,9 @@ Method = Literal["adaptive", "vb", "gibbs"]
 Gain = Literal["none", "rms", "peak", "texture"]
 DomainName = Literal["samples", "spectrum"]
 Placement = Literal["tiled", "corner", "stretched"]
-Defence = Literal["none", "improved", "natural", "key-per-block"]
+Defence = Literal[
+    "none", "improved", "natural", "natural-whitened", "circular", "key-per-block", "key-per-file"
+]
 
 SCHEMES: tuple[Scheme, ...] = get_args(Scheme)
 VERDICTS: tuple[Verdict, ...] = get_args(Verdict)
@@ -22,6 +24,12 @@ PICTURE_GAINS: tuple[Gain, ...] = ("none", "texture")
 DOMAINS: tuple[DomainName, ...] = get_args(DomainName)
 PLACEMENTS: tuple[Placement, ...] = get_args(Placement)
 DEFENCES: tuple[Defence, ...] = get_args(Defence)
+NATURAL_DEFENCES: tuple[Defence, ...] = ("natural", "natural-whitened")
+DEFENCES_WITH_NONCE: tuple[Defence, ...] = ("circular", "key-per-block", "key-per-file")
+DEFENCES_WITH_CARRIERS: tuple[Defence, ...] = ("none", "circular", "key-per-file")
+"""Those under which a mark can have several carriers."""
+CIRCULAR_CARRIERS = 2
+"""How many carriers a circular mark has, unless more are asked for."""
 
 # "rgb" gives each colour its own key. Audio has "mix" and the channel numbers "1", "2", ...
 PICTURE_CHANNELS = ("luma", "red", "green", "blue", "cb", "cr", "rgb")

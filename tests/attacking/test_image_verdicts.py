@@ -104,7 +104,7 @@ def test_noise_of_any_size_and_scale_is_no_message(height, width, levels, scale,
     assert np.isfinite([estimate.evidence.pattern, estimate.evidence.message]).all()
 
 
-def test_natural_watermarking_leaks_on_a_photograph_but_not_on_white_noise(camera):
+def test_natural_watermarking_on_raw_samples_leaks_on_a_photograph_but_not_on_white_noise(camera):
     def attacked(host):
         marked, secret = markleak.embed(host, dwr=20, defence="natural", rng=0)
         estimate = markleak.attack(marked)

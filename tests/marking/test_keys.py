@@ -3,7 +3,8 @@ import pytest
 from scipy import stats
 
 from markleak import InputError, embed
-from markleak.marking.keys import block_keys, draw_key
+from markleak.marking.keys import draw_key
+from markleak.secret import block_keys
 
 
 @pytest.mark.parametrize("distribution", ["white", "paper"])

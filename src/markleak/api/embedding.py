@@ -45,8 +45,9 @@ def embed(
         8, (8, 16) or "8x16", or "whole" for one block in each picture, frame or recording. The
         default is 8 for pictures and 1024 for audio.
     carriers
-        How many keys each block gains, each with its own bit. The default is 1. Several need the
-        scheme "on-off" or "antipodal", and no defence.
+        How many keys each block gains, each with its own bit. The default is 1, or 2 for
+        "circular". Several need the scheme "on-off" or "antipodal", and no defence but "circular"
+        or "key-per-file".
     scheme
         "on-off" (the default), "antipodal", "two-pattern" or "constant".
     key
@@ -63,7 +64,9 @@ def embed(
         For audio, "rms" or "peak" scales the key by each block's loudness. For pictures and
         video, "texture" scales each sample of it by the activity around that sample.
     defence
-        "improved", "natural" or "key-per-block", at the distortion of the plain `scheme`.
+        "improved", "natural-whitened", "circular", "key-per-block" or "key-per-file", at the
+        distortion of the plain `scheme`. "natural" is natural watermarking on raw samples, against
+        its own assumption of a white host.
     key_distribution
         "white" for independent Gaussian samples, or "paper" for the keys of section 5.
     rng

@@ -19,7 +19,7 @@ from markleak.cli.options import (
     seed_option,
 )
 from markleak.report.text import counted, percent
-from markleak.types import DEFENCES, GAINS, SCHEMES
+from markleak.types import DEFENCES, DEFENCES_WITH_CARRIERS, GAINS, SCHEMES
 
 
 @click.command()
@@ -55,7 +55,7 @@ from markleak.types import DEFENCES, GAINS, SCHEMES
     "--carriers",
     type=CarriersType(),
     metavar="N",
-    help="How many keys each block gains, each with its own bit.  [default: 1]",
+    help="How many keys each block gains, each with its own bit.  [default: 1, or 2 if circular]",
 )
 @click.option("--scheme", type=click.Choice(SCHEMES), help="What a bit adds.  [default: on-off]")
 @click.option(
@@ -77,7 +77,11 @@ from markleak.types import DEFENCES, GAINS, SCHEMES
     help="Scale the key by each audio block's loudness, or by a picture's local texture.",
 )
 @click.option(
-    "--defence", type=click.Choice(DEFENCES), help="Defend the key, at the same distortion."
+    "--defence",
+    type=click.Choice(DEFENCES),
+    metavar="NAME",
+    help=f"Defend the key, at the same distortion: {', '.join(DEFENCES)}. "
+    "natural works on raw samples, against its own assumption of a white host.",
 )
 @click.option(
     "--key-distribution",
@@ -150,9 +154,15 @@ def _check_embed_options(options: dict[str, Any]) -> None:
     if defended and options["gain"] not in (None, "none"):
         raise click.UsageError("a defence sets each block's strength itself: leave out --gain")
     if (options["carriers"] or 1) > 1 and (
-        defended or options["scheme"] in ("two-pattern", "constant")
+        options["defence"] not in (None, *DEFENCES_WITH_CARRIERS)
+        or options["scheme"] in ("two-pattern", "constant")
     ):
-        raise click.UsageError("several --carriers need on-off or antipodal, and no --defence")
+        raise click.UsageError(
+            "several --carriers need on-off or antipodal, and no --defence but circular or "
+            "key-per-file"
+        )
+    if options["defence"] == "circular" and options["carriers"] == 1:
+        raise click.UsageError("circular watermarking needs two or more --carriers")
 
 
 @click.command()

@@ -39,6 +39,7 @@ def describe_scheme(mark: Secret | Estimate) -> str:
     text: str = mark.scheme
     if isinstance(mark, Secret) and mark.defence != "none":
         text += f", with the defence {mark.defence}"
+        text += " (on raw samples, against its own assumption)" * (mark.defence == "natural")
     if mark.gain == "texture":
         return f"{text}, scaled by a mask that follows the texture"
     return text if mark.gain == "none" else f"{text}, scaled by each block's {mark.gain} level"

@@ -17,7 +17,7 @@ from markleak.media import Source
 from markleak.media.strips import Strip, strips
 from markleak.parallel.threads import one_thread
 from markleak.scoring import Agreement, agreement
-from markleak.secret import Secret
+from markleak.secret import Secret, for_its_file
 from markleak.types import Progress, silent
 
 _BEYOND_CHANCE = 1e-4
@@ -80,7 +80,7 @@ class Decoder:
 
     @classmethod
     def of(cls, key: Secret | Estimate, source: Source, *, removing: bool = False) -> "Decoder":
-        secret = as_secret(key)
+        secret = for_its_file(as_secret(key))
         check_axes(secret, source)
         if not (secret.key - secret.key_zero).any():
             raise InputError(
@@ -112,6 +112,8 @@ class Decoder:
                 places, evidence = blocks.projection()
                 self._evidence += evidence
                 return places
+            if self.removing and self.secret.defence == "circular":
+                blocks.check_amplitudes()
             recorded, found = self.recorded[strip.numbers], blocks.correlation
             trusted = self.secret.scheme != "constant" and found.bears_out(recorded.ravel())
             known = trusted and len(recorded) == strip.count
@@ -192,7 +194,7 @@ def read_bits(source: Source, key: Secret | Estimate, progress: Progress = silen
         return replace(
             result, probability=_as_given_out(np.concatenate(best)), agreement=Agreement()
         )
-    return result
+    return replace(result, secret=key) if key.defence == "key-per-file" else result
 
 
 def _as_given_out(table: Floats) -> Floats:

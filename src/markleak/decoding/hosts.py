@@ -19,9 +19,8 @@ from markleak.hosts.image.tile import Plane, Tile, smooth
 from markleak.hosts.jpeg import JPEG_GRID, JpegHostModel
 from markleak.hosts.student_t import StudentTHostModel
 from markleak.marking import rules
-from markleak.marking.keys import block_keys
 from markleak.media.strips import Strip, plane_shape
-from markleak.secret import Secret
+from markleak.secret import Secret, block_keys
 
 SHORT_SIDE = REACH + 1
 """A block with a side up to this lies within the predictor's reach."""

@@ -19,7 +19,7 @@ from markleak.media import Frame, Source, write_frames
 from markleak.media.strips import Strip, per_block, rewrite
 from markleak.media.writing import only_array
 from markleak.secret import Secret
-from markleak.types import Progress, silent
+from markleak.types import NATURAL_DEFENCES, Progress, silent
 
 
 @dataclass
@@ -86,7 +86,7 @@ def restore_file(
 
 def _restored(decoder: Decoder, frames: Iterable[Frame], removal: Removal) -> Iterator[Frame]:
     secret = decoder.secret
-    if secret.defence == "natural":
+    if secret.defence in NATURAL_DEFENCES:
         raise InputError(
             "natural watermarking overwrites the sign of each block's projection, so not even "
             "its secret can restore the host: keep the original instead"

@@ -13,10 +13,12 @@ from markleak.core.fit import BlockPosterior
 from markleak.core.model import HostModel, Mark
 from markleak.core.verdict import DECISIVE
 from markleak.decoding.hosts import SHORT_SIDE, StripHosts
+from markleak.errors import InputError
 from markleak.marking import rules
 from markleak.marking.keys import resized
 from markleak.media.strips import Strip, flat
 from markleak.secret import Secret
+from markleak.types import NATURAL_DEFENCES
 
 # Fewer bits than this show no attenuation, and another message may agree with most of them.
 _FEW_BITS = 64
@@ -26,6 +28,8 @@ _CLEARLY_WRONG = 20.0
 _CODEC_NOISE = 4.0
 # A mark under this share of its size counts as attenuated. Rounding alone takes less.
 _WHOLE = 0.9
+# The logistic function of this multiple of x is close to the normal distribution's Φ(x).
+_PROBIT = 1.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,12 +103,17 @@ class KeyedBlocks:
 
         It is taken before any refit, which could split even an unmarked host in two.
         """
-        if self._secret.defence == "natural":
+        if self._secret.defence in NATURAL_DEFENCES:
             # Only the sign of a projection is the bit, so the precision is nominal.
             z = rules.projections(self._secret, self._strip.blocks)
             typical = float(np.median(np.abs(z))) or 1.0
             return Correlation(0.5 + z / (2 * typical), np.full(len(z), 8.0))
         found, unmarked = self.first_match
+        if self._secret.defence == "circular":
+            # An amplitude may have any size, so its sign is only as sure as a Gaussian's would be.
+            symbols, energy = _linear_estimate(*self._hosts.first, 0.0)[0], found.precision / 4
+            precision = 2 * _PROBIT * energy / np.sqrt(1 + energy)
+            return Correlation(0.5 + symbols[self._real].ravel() / 2, precision)
         if self._secret.scheme == "constant" and min(self._strip.block) <= SHORT_SIDE:
             # A predictor can learn a short pattern that is in every block, and then hides it.
             again = self.correlation_given(np.ones(self._strip.count))
@@ -113,6 +122,21 @@ class KeyedBlocks:
             # Undoing a rejection splits an unmarked host too.
             return found
         return self._weighed(found, unmarked)
+
+    def check_amplitudes(self) -> None:
+        """Refuse to remove a circular mark that clearly lacks the amplitudes of this secret."""
+        strip, found = self._strip, self.correlation
+        signs = 2.0 * self._secret.carrier_bits[strip.numbers].ravel() - 1
+        if len(signs) == len(found.position):
+            expected = rules.amplitudes(self._secret, strip.first, strip.count).ravel()
+            contrast, seen = expected - expected.mean(), signs * (2 * found.position - 1)
+            # The slope of what is seen on what is expected is 1 in this file, and 0 in any other.
+            if not _below(found.precision * contrast * (seen - expected.mean() - contrast / 2)):
+                return
+        raise InputError(
+            "a circular mark has amplitudes of its own in each file, and this file lacks the "
+            "secret's: to restore the host, give the file as it was marked, with its own secret"
+        )
 
     def faded(self, size: float) -> Correlation | None:
         """The mark at about this share of its size, if that shows and the whole mark does not.
@@ -140,7 +164,7 @@ class KeyedBlocks:
     def probability(self, *, seek_attenuated: bool = False) -> Floats:
         """That each bit is 1, with the host model fitted to the blocks less their mark."""
         secret, hosts = self._secret, self._hosts
-        if secret.defence == "natural":
+        if secret.defence in (*NATURAL_DEFENCES, "circular"):
             return self.correlation.probability
         host, mark = hosts.first
         if seek_attenuated and (quantised := hosts.quantised()) is not None:

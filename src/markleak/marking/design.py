@@ -15,13 +15,15 @@ from markleak.grid import Grid, Shape, describe_shape
 from markleak.limits import check_carriers
 from markleak.marking import messages, rules
 from markleak.marking.keys import DISTRIBUTIONS, Distribution, draw_carriers, draw_key
+from markleak.marking.whitening import rewhitened
 from markleak.masks import texture_mask
 from markleak.media.frame import Frame
 from markleak.media.strips import full_scale_of, plane_shape, strips, whole_grid
 from markleak.modulation import Modulation, follows_loudness
-from markleak.secret import Secret
+from markleak.secret import Secret, check_carriers_suit
 from markleak.types import (
     DEFENCES,
+    DEFENCES_WITH_NONCE,
     GAINS,
     SCHEMES,
     Defence,
@@ -165,13 +167,12 @@ class MarkDesign:
                 "a constant mark is the same in every block, so it takes no message, bits or "
                 "defence: choose another scheme"
             )
-        if check_carriers(self.carriers, self.block) > 1:
-            if self.scheme not in ("on-off", "antipodal"):
-                raise InputError(
-                    f"a {self.scheme} mark has one carrier: use on-off or antipodal for several"
-                )
-            if self.defence != "none":
-                raise InputError("a defence is made for one carrier: leave out one or the other")
+        several = check_carriers(self.carriers, self.block) > 1
+        if several and self.scheme not in ("on-off", "antipodal"):
+            raise InputError(
+                f"a {self.scheme} mark has one carrier: use on-off or antipodal for several"
+            )
+        check_carriers_suit(self.defence, self.carriers)
         if follows_loudness(self.gain) and len(self.block) != 1:
             raise InputError(
                 f"a gain of {self.gain} follows the loudness of sound: leave it out for pictures, "
@@ -220,19 +221,26 @@ def design(choices: MarkDesign, host: HostStatistics, random: np.random.Generato
         mask=choices.mask,
         full_scale=host.full_scale,
     )
-    if choices.defence == "key-per-block":
+    if choices.defence in DEFENCES_WITH_NONCE:
         # The host goes into the nonce, so that two files differ even under one seed.
         nonce = shake_256(random.bytes(16) + host.sample.tobytes()).digest(16)
         secret = replace(secret, nonce=nonce)
     if host.integer:
         _refuse_if_lost(carriers.sum(axis=0) * sqrt(host.power), host, reused=reused is not None)
         # One key in plain blocks keeps its drawn size, since a seed must keep its mark.
-        if reused is None and (is_rounded_as_a_sum(secret) or choices.placement != "tiled"):
+        unsized = is_rounded_as_a_sum(secret) or choices.placement != "tiled"
+        # A defence sizes its carriers for rounding itself.
+        if reused is None and unsized and (choices.defence == "none" or choices.carriers == 1):
             secret = _sized_for_rounding(secret, host)
     if reused is not None and reused.defence == choices.defence != "none":
+        whitening = reused.whitening
+        if whitening.size:
+            drawn, whitening = rewhitened(drawn, whitening, host.sample)
         return replace(
             secret,
+            key=drawn,
             key_zero=-drawn,
+            whitening=whitening,
             scheme="antipodal",
             defence=reused.defence,
             rejection=reused.rejection,
@@ -244,7 +252,7 @@ def design(choices: MarkDesign, host: HostStatistics, random: np.random.Generato
         secret = replace(secret, key=key, key_zero=key_zero)
     if choices.defence == "none":
         return secret
-    return rules.defend(secret, choices.defence, drawn, host.sample, rounded=host.integer)
+    return rules.defend(secret, choices.defence, carriers, host.sample, rounded=host.integer)
 
 
 def _sized_for_rounding(secret: Secret, host: HostStatistics) -> Secret:

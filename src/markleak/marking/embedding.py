@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import inf, log10
 
 import numpy as np
@@ -47,8 +48,8 @@ from markleak.media.strips import Strip, count_blocks, read_channel, rewrite, wh
 from markleak.media.writing import only_array
 from markleak.modulation import Modulation, follows_loudness
 from markleak.outputs import all_or_none
-from markleak.secret import Secret
-from markleak.types import Defence, Gain, Placement, Progress, Scheme, silent
+from markleak.secret import Secret, for_its_file
+from markleak.types import CIRCULAR_CARRIERS, Defence, Gain, Placement, Progress, Scheme, silent
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,8 +133,12 @@ class Embedder:
             first += count_blocks(frame, grid, channel)
             self._samples += sum(plane.size for plane in frame.planes)
 
+    @cached_property
+    def _added(self) -> Secret:
+        return for_its_file(self.secret)
+
     def _mark_strip(self, strip: Strip) -> Frame:
-        secret = resized(self.secret, strip.block)
+        secret = resized(self._added, strip.block)
         unit = unit_ratio(secret.full_scale, strip.full_scale)
         change = rules.change_in(strip, secret, secret.carrier_bits[strip.numbers])
         self._marked_samples += change.size
@@ -184,11 +189,12 @@ def _choose(options: EmbedOptions, source: Source) -> MarkDesign:
         channel = reused.channel
     channel = channel if options.channel is None else str(options.channel)
     block, placement = _layout(options.block, reused, source, channel)
+    usual_count = CIRCULAR_CARRIERS if options.defence == "circular" else 1
     choices = MarkDesign(
         dwr=30 if options.dwr is None else options.dwr,
         block=block,
         placement=placement,
-        carriers=count or (len(reused.carriers) if reused else 1),
+        carriers=count or (len(reused.carriers) if reused else usual_count),
         scheme=options.scheme or (reused.scheme if reused else "on-off"),
         channel=channel,
         gain=options.gain or (reused.gain if reused else "none"),

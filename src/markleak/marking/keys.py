@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import replace
-from hashlib import shake_256
 from math import prod
 from typing import Literal, TypeAlias, get_args
 
@@ -59,9 +58,17 @@ def draw_carriers(
     """Keys of unit variance, as (count, *shape). Several are orthogonal, and have zero mean."""
     keys = np.array([draw_key(shape, distribution, random).ravel() for _ in range(count)])
     if count > 1:
-        keys -= keys.mean(axis=1, keepdims=True)
-        keys = np.linalg.solve(np.linalg.cholesky(keys @ keys.T / prod(shape)), keys)
+        keys = orthogonalised(keys - keys.mean(axis=1, keepdims=True))
     return keys.reshape(count, *shape)
+
+
+def orthogonalised(carriers: Floats) -> Floats:
+    """(K, ...) carriers after Gram and Schmidt, each with a mean square of one."""
+    rows = carriers.reshape(len(carriers), -1)
+    gram = rows @ rows.T / rows.shape[1]
+    if np.linalg.matrix_rank(gram, rtol=1e-10) < len(rows):
+        raise InputError("one of the carriers is a mix of the others: give independent ones")
+    return np.linalg.solve(np.linalg.cholesky(gram), rows).reshape(carriers.shape)
 
 
 def _inverse_wishart_normal(d: int, random: np.random.Generator) -> Floats:
@@ -69,25 +76,6 @@ def _inverse_wishart_normal(d: int, random: np.random.Generator) -> Floats:
     bartlett = np.tril(random.standard_normal((d, d)), -1)
     bartlett[np.diag_indices(d)] = np.sqrt(random.chisquare(d + 1 - np.arange(d)))
     return np.linalg.solve(bartlett.T, random.standard_normal(d))
-
-
-def block_keys(key: Floats, nonce: bytes, first: int, count: int) -> Floats:
-    """White Gaussian keys of unit variance for the blocks numbered from `first` on.
-
-    They come from SHAKE-256, so that known blocks tell nothing of the others, and so that a
-    saved secret outlives any change to NumPy's generators.
-    """
-    from scipy.special import ndtri
-
-    # Adding zero turns −0.0 into 0.0, which has other bytes.
-    root = shake_256((key + 0.0).astype("<f8").tobytes() + nonce).digest(32)
-    stream = b"".join(
-        shake_256(root + index.to_bytes(8, "little")).digest(2 * key.size)
-        for index in range(first, first + count)
-    )
-    quantiles: Floats = ndtri((np.arange(2**16) + 0.5) / 2**16)
-    keys: Floats = quantiles[np.frombuffer(stream, "<u2")]
-    return keys.reshape(count, *key.shape)
 
 
 def load_key(key: KeyLike) -> Secret | Estimate:

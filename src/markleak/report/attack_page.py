@@ -23,7 +23,7 @@ from markleak.report import key_figures
 from markleak.report.page import FigurePanel, PageFinding, TableCell, panel, render_page
 from markleak.report.text import PLACEMENT_WORDS, counted, percent
 from markleak.scoring import Score, score
-from markleak.secret import Secret
+from markleak.secret import Secret, for_its_file
 
 _FILES_DRAWN = 3
 _FILES_LISTED = 50
@@ -182,7 +182,7 @@ def comparable_key(estimate: Estimate, secret: Secret, scored: Score) -> Floats 
     """The true key in the estimate's units and sign, where one can be drawn over the other."""
     other_channel = secret.channel != estimate.channel and not secret.scheme_inferred
     unlike = other_channel or secret.defence == "key-per-block" or not estimate.separated
-    carriers = secret.carriers
+    carriers = for_its_file(secret).carriers
     if (
         "tiled" not in (secret.placement, estimate.placement)
         and secret.key.ndim == estimate.key.ndim
