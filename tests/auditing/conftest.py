@@ -2,6 +2,14 @@ import pytest
 from PIL import Image
 
 
+@pytest.fixture(scope="module")
+def few_defences():
+    """For audits whose subject is not the defences, each of which costs an attack."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("markleak.auditing.cases.DEFENCES", ("none", "improved", "key-per-block"))
+        yield
+
+
 @pytest.fixture(scope="session")
 def small(camera):
     """256 blocks with sky, coat and edges: enough for a strong mark to leak."""

@@ -44,6 +44,18 @@ def test_a_leak_allows_removal_and_forgery_and_no_leak_allows_neither(audited):
     assert hidden["forgery_bit_error_rate"]["median"] > 0.4
 
 
+def test_a_defence_that_hides_only_part_is_judged_by_what_it_allows(audited):
+    _, printed, results = audited
+    defences = {each["defence"]: each for each in results["defences"]}
+    assert len(defences) == 7
+    assert defences["circular"]["subspace_overlap"]["median"] > 0.9
+    for name in ("circular", "key-per-file"):
+        assert defences[name]["readable"]
+        assert defences[name]["removal_bit_error_rate"]["median"] > 0.35
+    assert "subspace leaks" in printed
+    assert "file's key leaks" in printed
+
+
 def test_distortions_and_informed_attackers_are_measured(audited):
     results = audited[2]
     errors = {each["distortion"]: each["holder_bit_error_rate"] for each in results["distortions"]}

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import markleak
+from markleak.auditing import cases
 from markleak.auditing.hosts import examine_hosts
 from markleak.auditing.plugin_marker import PluginMarker, inspect_plugin
 from markleak.auditing.plugins import load_plugin
@@ -13,6 +14,8 @@ from markleak.auditing.settings import AuditSettings
 from markleak.grid import Grid
 from markleak.media import open_sources
 from markleak.types import silent
+
+pytestmark = pytest.mark.usefixtures("few_defences")
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "dct_embedder.py"
 GRID = Grid.at_origin((8, 8))
@@ -75,7 +78,7 @@ def test_the_worked_example_is_audited_with_its_own_decoder(run, small_file, tmp
         found["forgery_bit_error_rate"]["median"] < 0.2 < found["removal_bit_error_rate"]["median"]
     )
     psnrs = [each["psnr"]["median"] for each in result["defences"]]
-    assert len(psnrs) == 4
+    assert len(psnrs) == len(cases.DEFENCES)
     assert max(psnrs) - min(psnrs) < 0.3
 
 

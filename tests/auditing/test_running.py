@@ -9,6 +9,8 @@ from scipy.signal import lfilter
 import markleak
 from markleak.auditing import running
 
+pytestmark = pytest.mark.usefixtures("few_defences")
+
 QUICK = {"dwr": 20, "keys": 1, "workers": 1}
 
 

@@ -4,6 +4,8 @@ import pytest
 
 from markleak.report.audit_text import (
     audit_finding,
+    defence_answer,
+    defence_table,
     security_answer,
     security_table,
     strength_answer,
@@ -80,3 +82,40 @@ def test_two_targets_that_take_the_same_material_are_said_once(make_audit):
     exact = replace(audit, rows=[replace(row, key_correlation=1.0) for row in audit.rows])
     assert security_answer(exact).endswith("of 0.99 from at most 1,024 blocks (25% of a picture).")
     assert security_answer(audit).count(" from ") == 2
+
+
+def with_defence(audit, defence, **measures):
+    whole = replace(audit.rows[0], psnr=40.0)
+    return replace(audit, rows=[whole, replace(whole, defence=defence, **{"psnr": 40} | measures)])
+
+
+def test_a_defence_that_held_is_only_said_to_have_beaten_these_attempts(make_audit):
+    answer = defence_answer(with_defence(make_audit({30: HIDDEN}), "natural"))
+    assert answer.startswith("At equal distortion, with 1 key tried, the attack failed on natural")
+    assert "raw samples (against its own assumption)" in answer
+
+
+def test_equal_distortion_is_claimed_only_where_it_was_reached(make_audit):
+    answer = defence_answer(with_defence(make_audit({30: LEAKS}), "improved", psnr=43.0))
+    assert answer.startswith("At PSNRs up to 3\N{NO-BREAK SPACE}dB apart, the attack recovered")
+
+
+@pytest.mark.parametrize(("errors", "forgery"), [(0.05, "worked"), (0.5, "failed")])
+def test_a_circular_mark_is_judged_by_its_subspace_and_its_uses(make_audit, errors, forgery):
+    measures = {"key_correlation": 0.3, "subspace_overlap": 0.98, "forgery_bit_error_rate": errors}
+    audit = with_defence(make_audit({30: LEAKS}), "circular", **measures)
+    assert defence_answer(audit).endswith(f"subspace: removal worked, and a forgery {forgery}.")
+    assert defence_table(audit)[1]["Key"].text == "subspace leaks"
+
+
+def test_removal_is_not_claimed_of_a_defence_that_was_unreadable(make_audit):
+    audit = with_defence(make_audit({30: LEAKS}), "key-per-file", holder_bit_error_rate=0.4)
+    assert "removal" not in defence_answer(audit)
+    assert defence_answer(audit).endswith("could not read a key per file.")
+
+
+def test_a_forgery_that_worked_with_one_key_is_not_said_to_have_failed(make_audit):
+    audit = with_defence(make_audit({30: LEAKS}), "key-per-file")
+    failed = [replace(audit.rows[1], seed=seed, forgery_bit_error_rate=0.5) for seed in (1, 2)]
+    answer = defence_answer(replace(audit, rows=[*audit.rows, *failed]))
+    assert answer.endswith("a forgery on another file worked with some keys.")

@@ -139,13 +139,14 @@ class _CaseRun:
 
     def excerpts(self) -> Iterator[AuditRow]:
         """Attack fewer and fewer blocks, for the security level."""
-        hosts, settings, case = self.plan.hosts, self.plan.settings, self.case
-        marked = self._mark(self.plan.marker, case.dwr)
+        settings, case = self.plan.settings, self.case
+        marked = self._mark(self.plan.marker, case.dwr).under_one_key()
+        hosts = self.plan.hosts[: len(marked.files)]
         # The blind attack on everything is a case of its own.
         for size in excerpt_sizes(sum(host.n_blocks for host in hosts))[case.attack == "blind" :]:
             parts = choose_excerpts(hosts, size, case.seed)
             bits = np.concatenate(
-                [p.bits(marked.secrets[p.host].bits, hosts[p.host].counts) for p in parts]
+                [p.bits(marked.secrets[p.host].carrier_bits, hosts[p.host].counts) for p in parts]
             )
             seen, originals = (
                 [part.of(files[part.host], settings.block, settings.channel) for part in parts]
@@ -192,19 +193,21 @@ class _CaseRun:
         return marked
 
     def _full_attack(self, marked: MarkedFiles) -> AuditRow:
-        """Attack everything blind, and try what the estimate allows."""
+        """Attack all that shares a key, blind, and try what the estimate allows."""
         hosts, distortion = self.plan.hosts, self.case.distortion
         files = self._distorted(marked, distortion) if distortion else marked.files
-        bits = np.concatenate([secret.bits for secret in marked.secrets])
+        pooled = marked.under_one_key()
+        seen = files[: len(pooled.files)]
+        bits = np.concatenate([secret.carrier_bits for secret in pooled.secrets])
         row = self.row(n_blocks=len(bits), n_blocks_asked=len(bits))
-        row, estimate = _attack(row, files, marked, bits)
+        row, estimate = _attack(row, seen, pooled, bits)
         return replace(
             row,
             dwr_reached=_finite(marked.secrets[0].dwr),
             psnr=_finite(marked.psnr),
             ssim=None if distortion else threats.similarity(hosts, marked),
             holder_bit_error_rate=threats.holder_errors(marked, files),
-            removal_bit_error_rate=threats.removal_errors(marked, files, estimate, self.folder),
+            removal_bit_error_rate=threats.removal_errors(pooled, seen, estimate, self.folder),
             forgery_bit_error_rate=threats.forgery_errors(marked, hosts[0], estimate, distortion),
         )
 
@@ -228,7 +231,7 @@ def _attack(
     *,
     knows_bits: bool = False,
 ) -> tuple[AuditRow, Estimate]:
-    """Attack the files as `markleak.attack` would, and score that against the true `bits`.
+    """Attack the files as `markleak.attack` would, and score that against the (n, K) true `bits`.
 
     The attacker knows the method, as Kerckhoffs asks, but neither the key nor its strength.
     """
@@ -240,7 +243,8 @@ def _attack(
         scheme=method.scheme,
         channel=method.channel,
         gain=method.gain,
-        bits=bits if knows_bits else None,
+        bits=bits.ravel() if knows_bits else None,
+        bits_per_block=bits.shape[1:],
     )
     estimate = run_attack(files, options, hosts)
     result = score(estimate, marked.truth(bits))
@@ -250,6 +254,7 @@ def _attack(
         key_error=_finite(result.key_error),
         key_correlation=_finite(result.key_correlation),
         bit_error_rate=_finite(result.bit_error_rate),
+        subspace_overlap=_finite(result.subspace_overlap) if len(method.carriers) > 1 else None,
     )
     return scored, estimate
 

@@ -120,7 +120,9 @@ class HostExcerpt:
     def bits(self, bits: Bits, counts: Sequence[Shape]) -> Bits:
         """Pick this excerpt's bits from those of its whole host."""
         shown = bits[: sum(map(prod, counts[: self.frames]))]
-        return shown if self.window is None else shown.reshape(counts[0])[self.window].ravel()
+        if self.window is None:
+            return shown
+        return shown.reshape(*counts[0], -1)[self.window].reshape(-1, *bits.shape[1:])
 
     def of(self, source: Source, block: Shape, channel: str) -> Source:
         """Cut this excerpt from the host, or from a marked copy of it."""

@@ -34,21 +34,27 @@ class MarkedFiles:
         errors = [10 ** (-(secret.psnr or 0) / 10) for secret in self.secrets]
         return -10 * log10(np.average(errors, weights=self._sizes))
 
+    def under_one_key(self) -> "MarkedFiles":
+        """The files that an attacker should pool: all, or the first if each has its own key."""
+        if self.secrets[0].defence != "key-per-file":
+            return self
+        return replace(self, files=self.files[:1], secrets=self.secrets[:1])
+
     def truth(self, bits: Bits) -> Secret:
-        """The secret to score against, with these bits.
+        """The secret to score against, with these (blocks, K) bits.
 
         An embedder may size the key to each host, so the key is the mean over the files.
         """
-        first = self.secrets[0]
+        first = replace(self.secrets[0], bits=bits[:, 0], carrier_bits=bits, counts=())
         if all(np.array_equal(each.key, first.key) for each in self.secrets):
-            return replace(first, bits=bits, counts=())
+            return first
         patterns = [
             np.stack([each.key, each.key_zero])
             * (unit_ratio(each.full_scale, first.full_scale) if first.gain == "none" else 1)
             for each in self.secrets
         ]
         key, key_zero = np.average(patterns, axis=0, weights=self._sizes)
-        return replace(first, key=key, key_zero=key_zero, bits=bits, counts=())
+        return replace(first, key=key, key_zero=key_zero)
 
     @property
     def _sizes(self) -> list[int]:

@@ -10,6 +10,7 @@ from markleak.auditing.distortions import UNDISTORTED
 from markleak.auditing.markers import saved_path
 from markleak.auditing.results import READABLE, Audit, AuditRow, AuditSummary
 from markleak.auditing.settings import AuditSettings
+from markleak.types import CIRCULAR_CARRIERS
 from markleak.version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "scikit-image", "pillow", "imagecodecs", "soundfile", "av")
@@ -84,6 +85,10 @@ def case_commands(audit: Audit, row: AuditRow) -> list[str]:
     known = ["--block", _block(settings), "--offset", "0", "--scheme", scheme]
     known += ["--channel", settings.channel]
     known += ["--gain", settings.gain] if len(settings.block) == 1 else []
+    if settings.defence == "circular":
+        known += ["--carriers", str(CIRCULAR_CARRIERS)]
+    if settings.defence == "key-per-file":
+        files, truths = files[:1], truths[:2]
     commands.append(["attack", *files, *known, *truths])
     return [shlex.join(["markleak", *command]) for command in commands]
 

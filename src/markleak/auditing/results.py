@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from math import ceil, inf, log
+from math import ceil, inf, log, sqrt
 from statistics import median
 from typing import Literal, TypeAlias
 
@@ -27,6 +27,7 @@ Outcome = Literal["leaks", "partly", "not found", "unreadable", "rounds away", "
 _MEASURES = (
     *("dwr_reached", "psnr", "ssim", "key_error", "key_correlation", "bit_error_rate"),
     *("holder_bit_error_rate", "removal_bit_error_rate", "forgery_bit_error_rate"),
+    "subspace_overlap",
 )
 
 # The key correlations for which a security level is given.
@@ -61,6 +62,8 @@ class AuditRow:
         Of that decoder, after the attacker subtracted the estimate.
     forgery_bit_error_rate
         Of that decoder, for a new message that the attacker wrote on another host.
+    subspace_overlap
+        For a mark of several carriers, the share of their span that lies in the estimate's.
     """
 
     experiment: Experiment
@@ -83,6 +86,16 @@ class AuditRow:
     removal_bit_error_rate: float | None = None
     forgery_bit_error_rate: float | None = None
     note: str = ""
+    subspace_overlap: float | None = None
+
+    @property
+    def learned(self) -> float:
+        """The unsigned key correlation; for several carriers, that with the estimate's span.
+
+        Carriers that are not separated correlate with the true ones only by chance.
+        """
+        overlap = self.subspace_overlap
+        return abs(self.key_correlation or 0) if overlap is None else sqrt(max(overlap, 0))
 
     def record(self) -> dict[str, object]:
         """The columns of results.csv."""
@@ -127,7 +140,8 @@ class AuditSummary:
         correlation = self.measures.get("key_correlation")
         if correlation is None:
             return None
-        if correlation.median >= LEAKED:
+        overlap = self.measures.get("subspace_overlap")
+        if correlation.median >= LEAKED or (overlap and overlap.median >= LEAKED**2):
             return "leaks"
         return "partly" if self.best_correlation >= PARTLY_LEAKED else "not found"
 
@@ -216,6 +230,11 @@ class Audit:
     def n_blocks(self) -> int:
         return sum(host.n_blocks for host in self.hosts)
 
+    @property
+    def blocks_attacked(self) -> int:
+        """The blocks that share a key: all, or under a key per file those of the first host."""
+        return self.hosts[0].n_blocks if self.settings.defence == "key-per-file" else self.n_blocks
+
     def summary(
         self, dwr: float, distortion: str = UNDISTORTED, defence: Defence | None = None
     ) -> AuditSummary:
@@ -228,7 +247,7 @@ class Audit:
             if (row.defence, row.dwr, row.distortion) == setting
         ]
         reached = [
-            abs(row.key_correlation or 0)
+            row.learned
             for row in self.rows
             if (row.defence, row.dwr, row.attack) == (*setting[:2], "blind")
             if distortion in (row.distortion, UNDISTORTED)
@@ -252,7 +271,7 @@ class Audit:
     ) -> SecurityLevel:
         curves: dict[int, dict[int, float]] = {}
         for row in self.exposure(attack, dwr):
-            curves.setdefault(row.seed, {})[row.n_blocks or 0] = abs(row.key_correlation or 0)
+            curves.setdefault(row.seed, {})[row.n_blocks or 0] = row.learned
         found = [crossing(list(curve.items()), target) for curve in curves.values()]
         found.sort(key=lambda each: each.blocks)
         typical = found[(len(found) - 1) // 2]

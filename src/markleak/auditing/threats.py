@@ -20,6 +20,8 @@ from markleak.marking.keys import as_secret
 from markleak.media import Frame, Source, open_source
 from markleak.media.strips import count_blocks, strips
 from markleak.modulation import Modulation
+from markleak.scoring import Pairing
+from markleak.types import NATURAL_DEFENCES
 
 _SSIM_GRID = Grid.at_origin((8, 8))
 
@@ -44,7 +46,7 @@ def similarity(hosts: Sequence[AuditHost], marked: MarkedFiles) -> float | None:
 def holder_errors(marked: MarkedFiles, files: Sequence[Source]) -> float:
     """The key holder's bit error rate on these versions of the marked files."""
     wrong = [
-        marked.marker.read(file, secret, marked) != secret.bits
+        marked.marker.read(file, secret, marked).ravel() != secret.carrier_bits.ravel()
         for file, secret in zip(files, marked.secrets, strict=True)
     ]
     return float(np.concatenate(wrong).mean())
@@ -71,23 +73,27 @@ def forgery_errors(
     """The key holder's bit error rate on a new message that the attacker wrote.
 
     It is written on the unmarked host turned half round, or played backwards, so that no block is
-    one that the attack saw. It then suffers the same distortion as the genuine mark did.
+    one that the attack saw. It then suffers the same distortion as the genuine mark did. Under a
+    key per file it is another file, and so is read with another nonce.
     """
     secret = marked.secrets[0]
     grid = Grid.at_origin(secret.block)
     frame = _turned(host.first_scene())
     random = np.random.default_rng([marked.seed, *b"forgery"])
-    bits = random.integers(0, 2, count_blocks(frame, grid, secret.channel), dtype=np.uint8)
+    shape = (count_blocks(frame, grid, secret.channel), len(secret.carriers))
+    bits = random.integers(0, 2, shape, dtype=np.uint8)
+    if secret.defence == "key-per-file":
+        secret = replace(secret, nonce=random.bytes(len(secret.nonce)))
     modulation = Modulation(secret.scheme)
     if not modulation.switches:
         bits[:] = 1
     frames = iter([frame])
     if estimate.verdict != "none":
-        # The key holder reads one carrier, so a forger who has found several uses the strongest.
-        stolen = replace(
-            as_secret(estimate), bits=bits, carriers=estimate.key[None], carrier_bits=bits[:, None]
-        )
-        if secret.defence == "natural":
+        # A forger who has found more carriers than the key holder reads uses the strongest.
+        used = bits[:, : len(estimate.carriers)]
+        carriers = estimate.carriers[: used.shape[1]]
+        stolen = replace(as_secret(estimate), bits=bits[:, 0], carriers=carriers, carrier_bits=used)
+        if secret.defence in NATURAL_DEFENCES:
             # This estimate is a direction. A forger picks the strength: here, the genuine mark's.
             key = stolen.key * np.linalg.norm(secret.key) / (np.linalg.norm(stolen.key) or 1)
             stolen = replace(stolen, key=key, key_zero=-key)
@@ -97,11 +103,16 @@ def forgery_errors(
     if distortion is not None:
         frames = distortion.apply(frames, host.source, marked.seed)
     forged = _Forgery(name="the forgery", path=None, medium=host.source.medium, frame=next(frames))
-    read = marked.marker.read(forged, replace(secret, bits=bits, counts=()), marked)
-    errors = float(np.mean(read != bits))
-    # Here the estimate cannot tell 1 from 0, so a forger tries the message both ways.
-    either_way = estimate.verdict != "none" and modulation.symmetric
-    return min(errors, 1 - errors) if either_way else errors
+    written = replace(secret, bits=bits[:, 0], carrier_bits=bits, counts=())
+    read = marked.marker.read(forged, written, marked).reshape(shape)
+    if estimate.verdict == "none":
+        return float(np.mean(read != bits))
+    # The estimate tells neither the carriers' order nor, in a symmetric scheme, 1 from 0, so a
+    # forger tries the message each way.
+    errors = np.mean(read[:, :, None] != bits[:, None], axis=0)
+    pairing = Pairing.best(1 - 2 * errors, modulation.symmetric)
+    paired = errors[np.arange(len(errors)), pairing.partners]
+    return float(np.where(pairing.swapped, 1 - paired, paired).mean())
 
 
 def _turned(frame: Frame) -> Frame:

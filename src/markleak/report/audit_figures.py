@@ -1,6 +1,7 @@
 """Drawings of an audit. A point is the median over the keys, and its band or bar their range."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import astuple
 from itertools import groupby
 from math import isfinite, sqrt
 
@@ -21,12 +22,12 @@ from markleak.auditing.results import (
 )
 from markleak.report.audit_text import ATTACK_NAMES, capital, defence_name
 from markleak.report.page import legend_above
-from markleak.report.style import BLUE, GREEN, GREY, PURPLE, RULE, VERMILION
+from markleak.report.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RULE, SKY, VERMILION
+from markleak.types import Defence
 
 # Wherever they appear, the key holder is blue and the blind attacker vermilion.
 _HOLDER, _ATTACKER = (BLUE, "o"), (VERMILION, "s")
 _OTHERS = ((GREEN, "^"), (PURPLE, "D"))
-_LOOKS = (_HOLDER, _ATTACKER, *_OTHERS)
 _USES = {
     "holder_bit_error_rate": ("As marked", _HOLDER),
     "removal_bit_error_rate": ("After removal", _ATTACKER),
@@ -34,7 +35,16 @@ _USES = {
 }
 # The key error of an estimate that has the correlation of a leak, at its best scale.
 _LEAKED_ERROR = sqrt(1 - LEAKED**2)
-_SHORT_NAMES = {"improved": "Improved", "natural": "Natural", "key-per-block": "Key per block"}
+# Each defence keeps its look in both figures, and in every audit.
+_DEFENCES: dict[Defence, tuple[str | None, tuple[str, str]]] = {
+    "none": (None, (INK, "o")),
+    "improved": ("Improved", (VERMILION, "s")),
+    "natural": ("Natural, raw", (SKY, "v")),
+    "natural-whitened": ("Natural, whitened", (BLUE, "^")),
+    "circular": ("Circular", (ORANGE, "P")),
+    "key-per-block": ("Key per block", (GREEN, "D")),
+    "key-per-file": ("Key per file", (PURPLE, "X")),
+}
 _MOST_TICKS = 9
 
 
@@ -86,7 +96,9 @@ def draw_security(axes: Axes, audit: Audit) -> None:
         axes.plot(dwrs, measured, f"{marker}-", color=colour, ms=size, lw=size / 3, label=label)
         beyond = np.where(guessed, blocks, np.nan)
         axes.plot(dwrs, beyond, marker, color=colour, ms=size, mfc="white")
-    axes.axhline(audit.n_blocks, color=GREY, linewidth=1, linestyle=":", label="All that was seen")
+    axes.axhline(
+        audit.blocks_attacked, color=GREY, linewidth=1, linestyle=":", label="All that was seen"
+    )
     if any(each.basis == "extrapolated" for each in levels):
         axes.plot([], [], "s--", color=GREY, mfc="white", linewidth=1, label="Extrapolated")
     _dwr_axis(axes, audit)
@@ -111,26 +123,34 @@ def draw_distorted_uses(axes: Axes, audit: Audit) -> None:
 
 
 def draw_defence_leaks(axes: Axes, audit: Audit) -> None:
-    for place, (each, look) in enumerate(zip(audit.defences, _LOOKS, strict=False)):
-        if (spread := each.measures.get("key_correlation")) is not None:
-            median, reach = _with_reach([spread])
-            axes.barh(place, median, 0.3, color=look[0], xerr=reach, ecolor=GREY, capsize=2)
-        words = capital(defence_name(audit, each.defence))
+    for place, each in enumerate(audit.defences):
+        words, spread = defence_name(audit, each.defence), each.measures.get("key_correlation")
+        if overlap := each.measures.get("subspace_overlap"):
+            words += ", its subspace"
+            spread = MedianRange(*np.sqrt(np.clip(astuple(overlap), 0, 1)))
+        words += ", in the attacked file" * (each.defence == "key-per-file")
+        if spread is not None:
+            (median, reach), (colour, _) = _with_reach([spread]), _DEFENCES[each.defence][1]
+            axes.barh(place, median, 0.24, color=colour, xerr=reach, ecolor=GREY, capsize=2)
         value = f"{spread.median:.3f}" if spread else "not run"
-        axes.text(0.015, place - 0.24, f"{words}: {value}")
-    axes.set(xlim=(0, 1.02), ylim=(len(audit.defences) - 0.6, -0.6), yticks=[])
+        axes.text(0.015, place - 0.26, f"{capital(words)}: {value}", fontsize="small")
+    axes.set(xlim=(0, 1.02), ylim=(len(audit.defences) - 0.6, -0.85), yticks=[])
     axes.set(xlabel="Correlation of the estimate with the key", ylabel="Defence")
     axes.grid(False)
 
 
 def draw_defence_robustness(axes: Axes, audit: Audit, dwr: float) -> None:
-    for place, (each, look) in enumerate(zip(audit.defences, _LOOKS, strict=False)):
+    count = len(audit.defences)
+    for place, each in enumerate(audit.defences):
         after = [audit.summary(dwr, other.distortion, each.defence) for other in audit.distortions]
-        label = capital(defence_name(audit, each.defence))
-        label = _SHORT_NAMES.get(each.defence, label)
-        _dots(axes, after, "holder_bit_error_rate", label, look, (place - 1.5) * 0.17)
+        label, look = _DEFENCES[each.defence]
+        label = label or capital(defence_name(audit, each.defence))
+        shift = 0.75 * ((place + 0.5) / count - 0.5)
+        _dots(axes, after, "holder_bit_error_rate", label, look, shift)
     _distortion_axis(axes, audit)
-    legend_above(axes, 3)
+    for edge in range(1, len(audit.distortions)):
+        axes.axvline(edge - 0.5, color=RULE, linewidth=0.8)
+    legend_above(axes)
 
 
 def _by_dwr(audit: Audit, measure: str) -> dict[float, MedianRange | None]:

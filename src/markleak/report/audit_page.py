@@ -9,7 +9,7 @@ from markleak.auditing.results import LEAKED, PARTLY_LEAKED, READABLE, Audit
 from markleak.grid import describe_shape
 from markleak.report import audit_figures as figures
 from markleak.report import audit_text
-from markleak.report.audit_text import decibels, defence_name
+from markleak.report.audit_text import decibels, defence_phrase
 from markleak.report.page import FigurePanel, panel, render_page
 from markleak.report.tables import csv_text, json_text
 from markleak.report.text import counted, listed, percent
@@ -116,7 +116,7 @@ def _sections(audit: Audit, dwr: float) -> Iterator[PageSection]:
         [
             figure(
                 f"What each defence leaks, {at}",
-                "Shorter is safer. Each changes the host as much as the audited mark does.",
+                "Shorter means that this attack learned less. Each is tuned to the audited PSNR.",
                 figures.draw_defence_leaks,
             ),
             figure(
@@ -127,8 +127,13 @@ def _sections(audit: Audit, dwr: float) -> Iterator[PageSection]:
             ),
         ],
         audit_text.defence_table(audit),
-        "A key per block stays hidden across files only if each file has its own nonce, as here. "
-        "Its decoder must know that nonce and each block's place, so it does not survive a crop.",
+        "A failed attack is no proof of security. The three columns after the attacker's errors "
+        "are bit errors of the true decoder. Natural watermarking assumes a white host: raw "
+        "samples are far from that, and whitened ones near it only under a faint mark. Circular "
+        "watermarking is meant to give up its subspace; with two carriers, any basis of that lies "
+        "near them. Neither rule has been checked against Bas and Cayre's papers. A key per file "
+        "stops pooling and copying across files, but small blocks repeat it within each. It and a "
+        "key per block need each file's nonce to be read, and the latter each block's place.",
     )
 
 
@@ -142,7 +147,7 @@ def _details(audit: Audit) -> Iterator[tuple[str, str]]:
     if audit.outside is None:
         mark = [f"{settings.scheme} in {settings.channel}"]
         mark += [f"scaled by each block's {settings.gain} level"] * (settings.gain != "none")
-        mark += [f"with {defence_name(audit, settings.defence)}"] * (settings.defence != "none")
+        mark += [f"with {defence_phrase(audit, settings.defence)}"] * (settings.defence != "none")
         yield "Mark, as measured" if settings.embedder else "Mark", ", ".join(mark)
         yield "The blind attacker knows", "the scheme, channel and blocks; no key, bits or strength"
         yield "DWRs", listed([f"{dwr:g}" for dwr in settings.dwrs], 20)

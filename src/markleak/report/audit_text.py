@@ -59,8 +59,24 @@ LEAK_TONES: dict[Leak, Tone] = {"leaks": "found", "partly": "partly", "not found
 _DEFENCE_NAMES: dict[Defence, str] = {
     "none": "no defence",
     "improved": "improved spread spectrum",
-    "natural": "natural watermarking",
+    "natural": "natural on raw samples",
+    "natural-whitened": "natural, whitened",
+    "circular": "circular watermarking",
     "key-per-block": "a key per block",
+    "key-per-file": "a key per file",
+}
+# In a sentence there is room for more.
+_DEFENCE_PHRASES: dict[Defence, str] = {
+    "natural": "natural watermarking on raw samples (against its own assumption)",
+    "natural-whitened": "whitened natural watermarking",
+}
+# For a defence that has no one key: what its correlation is with.
+_AT_STAKE: dict[Defence, str] = {"circular": "subspace", "key-per-file": "file's key"}
+_WORKED = ("failed", "worked with some keys", "worked")
+_DEFENCE_NOTES: dict[Defence, str] = {
+    "natural": "against its own assumption",
+    "circular": "two bits in each block",
+    "key-per-file": "one file attacked, another forged",
 }
 
 
@@ -134,8 +150,10 @@ def _leak_by_strength(audit: Audit) -> str:
         )
         if group
     ]
-    files = "files" if len(audit.hosts) > 1 else "file"
+    files = "files" if audit.blocks_attacked > audit.hosts[0].n_blocks else "file"
     answer = f"From the marked {files} alone, the attack {', and '.join(clauses)}."
+    if audit.settings.defence in _AT_STAKE:
+        answer += f" “The key” here is only the {_AT_STAKE[audit.settings.defence]}."
     readable = [each for each in audit.strengths if each.readable]
     if len(readable) == len(audit.strengths):
         return answer
@@ -152,8 +170,8 @@ def security_answer(audit: Audit) -> str:
     at = f"At {decibels(audit.focus)}"
     if rough.basis == "not reached":
         return (
-            f"{at}, all {audit.n_blocks:,} blocks did not give a blind attacker the key, and the "
-            "estimate was not improving enough to say how many would."
+            f"{at}, all {audit.blocks_attacked:,} blocks did not give a blind attacker the key, "
+            "and the estimate was not improving enough to say how many would."
         )
     # Where both targets take the same material, only the higher is worth saying.
     reached = {
@@ -193,26 +211,46 @@ def distortion_answer(audit: Audit) -> str:
 def defence_answer(audit: Audit) -> str:
     """Answer: What would help?"""
     others = [each for each in audit.defences if each.defence != audit.settings.defence]
-
-    def named(summaries: Sequence[AuditSummary]) -> str:
-        names = [defence_name(audit, each.defence) for each in summaries]
-        return listed([name.replace("no defence", "the plain mark") for name in names])
-
-    hidden = _leaking(others, "not found")
-    leaks, partly = _leaking(others, "leaks"), _leaking(others, "partly")
-    groups = (
-        ([each for each in hidden if each.readable], "gave the attack nothing and stayed readable"),
-        (
-            [each for each in hidden if not each.readable],
-            "gave the attack nothing but was unreadable",
-        ),
-        (partly, "leaked part of the key"),
-        (leaks, "leaked the key"),
-    )
-    sentences = [f"{named(group)} {verb}." for group, verb in groups if group]
-    if not sentences:
+    measured = [each for each in others if each.leak is not None]
+    if not measured:
         return "No defence could be embedded in these hosts; results.csv says why."
-    return " ".join(["At equal distortion,", sentences[0], *map(capital, sentences[1:])])
+    hidden = _leaking(measured, "not found")
+    one_key = [each for each in measured if each.defence not in _AT_STAKE]
+    groups = (
+        (_leaking(one_key, "leaks"), "recovered the key of"),
+        (_leaking(one_key, "partly"), "recovered part of the key of"),
+    )
+    found = [f"the attack {verb} {_named(audit, group)}." for group, verb in groups if group]
+    if hidden:
+        tried = counted(min(each.keys for each in hidden), "key")
+        found.append(f"with {tried} tried, the attack failed on {_named(audit, hidden)}.")
+    found += [_partial_answer(audit, e) for e in measured if e not in (*one_key, *hidden)]
+    if unreadable := [each for each in measured if not each.readable]:
+        found.append(f"the key holder could not read {_named(audit, unreadable)}.")
+    psnrs = [each.measures["psnr"].median for each in audit.defences if "psnr" in each.measures]
+    gap = max(psnrs, default=0) - min(psnrs, default=0)
+    level = f"At PSNRs up to {decibels(round(gap, 1))} apart,"
+    level = "At equal distortion," if gap < 1 else level
+    return " ".join([level, found[0], *map(capital, found[1:])])
+
+
+def _partial_answer(audit: Audit, summary: AuditSummary) -> str:
+    """What a defence gave away that is not meant to hide everything, and what that allowed."""
+    what = "its subspace" if summary.defence == "circular" else "the attacked file's key"
+    part = "part of " * (summary.leak == "partly")
+    answer = f"{_named(audit, [summary])} gave away {part}{what}"
+    if not summary.readable:
+        return f"{answer}."
+    erased, forged = (summary.measures[f"{use}_bit_error_rate"] for use in ("removal", "forgery"))
+    removal = _WORKED[(erased.low > READABLE) + (erased.high > READABLE)]
+    forgery = _WORKED[(forged.low <= READABLE) + (forged.high <= READABLE)]
+    where = " on another file" * (summary.defence == "key-per-file")
+    return f"{answer}: removal {removal}, and a forgery{where} {forgery}."
+
+
+def _named(audit: Audit, summaries: Sequence[AuditSummary]) -> str:
+    names = [defence_phrase(audit, each.defence) for each in summaries]
+    return listed([name.replace("no defence", "the plain mark") for name in names], len(names))
 
 
 def _facts(audit: Audit, dwr: float) -> Iterator[tuple[str, str]]:
@@ -281,9 +319,11 @@ def distortion_table(audit: Audit) -> Table:
 def defence_table(audit: Audit) -> Table:
     rows = []
     for each in audit.defences:
-        note = "the audited mark" * (each.defence == audit.settings.defence)
-        name = TableCell(capital(defence_name(audit, each.defence)), note)
-        cells = _cells(each, "key_correlation", *_ERRORS, "psnr")
+        notes = ["the audited mark" * (each.defence == audit.settings.defence)]
+        notes.append(_DEFENCE_NOTES.get(each.defence, ""))
+        name = TableCell(capital(defence_name(audit, each.defence)), "; ".join(filter(None, notes)))
+        uses = ("removal_bit_error_rate", "forgery_bit_error_rate")
+        cells = _cells(each, *_ERRORS, *uses, "psnr")
         rows.append({"Defence": name, "Key": _leak_cell(each)} | cells)
     return rows
 
@@ -291,6 +331,8 @@ def defence_table(audit: Audit) -> Table:
 def _leak_cell(summary: AuditSummary, otherwise: str = "not run") -> TableCell:
     if summary.leak is None:
         return TableCell(otherwise)
+    if summary.leak != "not found" and summary.defence in _AT_STAKE:
+        return TableCell(f"{_AT_STAKE[summary.defence]} {LEAK_NAMES[summary.leak]}", tone="partly")
     return TableCell(LEAK_NAMES[summary.leak], tone=LEAK_TONES[summary.leak])
 
 
@@ -309,7 +351,7 @@ def _range_cell(summary: AuditSummary, measure: str) -> TableCell:
 
 def _level_cell(audit: Audit, level: SecurityLevel) -> TableCell:
     if level.basis == "not reached":
-        return TableCell("not reached", f"from all {audit.n_blocks:,} blocks")
+        return TableCell("not reached", f"from all {audit.blocks_attacked:,} blocks")
     notes = [material_needed(audit, level)]
     if level.fewest != level.most:
         most = rounded(level.most) if isfinite(level.most) else "more than were seen"
@@ -330,6 +372,10 @@ def defence_name(audit: Audit, defence: Defence) -> str:
     if defence == "none" and audit.settings.embedder:
         return "your embedder"
     return _DEFENCE_NAMES[defence]
+
+
+def defence_phrase(audit: Audit, defence: Defence) -> str:
+    return _DEFENCE_PHRASES.get(defence) or defence_name(audit, defence)
 
 
 def distortion_name(distortion: str) -> str:
