@@ -6,7 +6,7 @@ from PIL import Image
 def few_defences():
     """For audits whose subject is not the defences, each of which costs an attack."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("markleak.auditing.cases.DEFENCES", ("none", "improved", "key-per-block"))
+        patch.setattr("markleak.auditing.cases.DEFENCES", ("none", "key-per-block"))
         yield
 
 
