@@ -23,5 +23,6 @@ def test_only_audio_may_leave_its_last_block_unmarked():
     sound = message(widths=(2,), audio=True)
     assert np.flatnonzero(sound.fits(np.arange(10))).tolist() == [3, 4]
     assert sound.table(4)[-1].tolist() == [0, 0]
+    assert sound.table(4, range(2, 5)).tolist() == [[1, 1], [0, 0], [0, 0]]
     with pytest.raises(InputError, match="6 known bits do not fit the 4 tiles"):
         message(widths=(2,)).check(4, "tiles")

@@ -35,11 +35,15 @@ class KnownMessage:
         """Whether it fills each of these numbers of blocks."""
         return np.asarray(np.any([self._fills(n_blocks, each) for each in self.widths], axis=0))
 
-    def table(self, n_blocks: int) -> Floats:
-        """The symbols as (n_blocks, K), with 0 for any block beyond the message."""
+    def table(self, n_blocks: int, some: range | None = None) -> Floats:
+        """The (n, K) symbols of `n_blocks` blocks, or of a run of `some` of them.
+
+        A block beyond the message has 0.
+        """
+        some = range(n_blocks) if some is None else some
         width = next((each for each in self.widths if self._fills(n_blocks, each)), self.widths[0])
-        rows = self.symbols.reshape(-1, width)[:n_blocks]
-        return np.pad(rows, ((0, n_blocks - len(rows)), (0, 0)))
+        rows = self.symbols.reshape(-1, width)[:n_blocks][some.start : some.stop]
+        return np.pad(rows, ((0, len(some) - len(rows)), (0, 0)))
 
     def check(self, n_blocks: int, blocks: str = "blocks") -> None:
         """Refuse a message that does not fit. `blocks` says what was counted."""

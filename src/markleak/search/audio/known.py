@@ -26,6 +26,6 @@ class KnownSymbols:
         """The (n, K) symbols of an excerpt's whole blocks, with 0 for any beyond the message."""
         counts = np.maximum(self.lengths - grid.offset[0], 0) // grid.size
         numbers = excerpt.block_numbers(grid)
-        table = self.message.table(counts.sum())
-        given = table[counts[: excerpt.file].sum() + numbers.start :][: len(numbers)]
-        return np.pad(given, ((0, len(numbers) - len(given)), (0, 0))).astype(np.float64)
+        first = counts[: excerpt.file].sum() + numbers.start
+        given = self.message.table(counts.sum(), range(first, first + len(numbers)))
+        return given.astype(np.float64)
