@@ -3,7 +3,7 @@
 Such a mark fools the fit of one carrier, which finds a mixture of them, or a part of their block.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from math import prod
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from markleak.arrays import Floats
 from markleak.core.fit import Fit
+from markleak.core.model import AttackOptions
 from markleak.core.verdict import DECISIVE
 from markleak.grid import Grid, Shape
 from markleak.hosts.image.large import is_large
@@ -35,7 +36,7 @@ class CarrierFinding:
 def find_carriers(search: GridSearch, fits: Sequence[GridFit], *, lossy: bool) -> CarrierFinding:
     """`fits` are those of one carrier, the best first. `lossy` says that the files are."""
     single, options = fits[0], search.options
-    if options.carriers == 1 or options.scheme == "constant" or options.bits is not None:
+    if not may_have_more(options):
         return CarrierFinding(single)
     rivals = _Rivals(search, single, after_codec=lossy or search.shows_jpeg_grid)
     found, crowded = rivals.on(single.grid)
@@ -54,14 +55,42 @@ def find_carriers(search: GridSearch, fits: Sequence[GridFit], *, lossy: bool) -
     return CarrierFinding(_simplest(found) if found else single, crowded)
 
 
-def proposals_beside(found: GridFit) -> Iterator[CarrierProposal]:
+def may_have_more(options: AttackOptions) -> bool:
+    """Whether what the attacker is told leaves further carriers to be sought."""
+    return options.carriers != 1 and options.scheme != "constant" and options.bits is None
+
+
+def fit_several(
+    proposals: Iterable[CarrierProposal],
+    count: int | None,
+    fit_from: Callable[[Floats], GridFit],
+    *,
+    after_codec: bool = False,
+) -> GridFit | None:
+    """`fit_carriers` for fits on a grid, which come with their evidence."""
+    fits: dict[Fit[ImageHostModel], GridFit] = {}
+
+    def recorded(symbols: Floats) -> Fit[ImageHostModel]:
+        found = fit_from(symbols)
+        fits[found.fit] = found
+        return found.fit
+
+    chosen = fit_carriers(proposals, count, recorded, after_codec=after_codec)
+    return replace(fits[chosen[0]], separated=chosen[1]) if chosen else None
+
+
+def proposals_beside(found: GridFit, *, after_codec: bool = False) -> Iterator[CarrierProposal]:
     """Starts for several carriers, under the host model of a fit.
 
     Its mean block is taken out first. That score follows each block's weight, and any mask, so the
-    strong mean of on-off carriers would pass for the only carrier.
+    strong mean of on-off carriers would pass for the only carrier. But a codec erases the mean from
+    smooth blocks, where taking it out would add a pattern.
     """
-    mean = found.fit.mark.mean_block(found.fit.p_one)
-    scores = [part.host.scores_without(mean) for part in found.fit.parts]
+    hosts, mean = (
+        [part.host for part in found.fit.parts],
+        found.fit.mark.mean_block(found.fit.p_one),
+    )
+    scores = [host.scores() if after_codec else host.scores_without(mean) for host in hosts]
     return _proposals(found, found.grid.block, scores)
 
 
@@ -84,24 +113,17 @@ class _Rivals:
         tiles, options = in_blocks(self.search.tiles, grid), self.search.options
         if not tiles or (grid.size > MOST_SMALL and not options.carriers):
             return [], {}
-        if grid != self.single.grid:
+        if grid == self.single.grid:
+            proposals = proposals_beside(self.single, after_codec=self.after_codec)
+        else:
             each = [ImageHostModel.rough(tile, grid.block).scores() for tile in tiles]
             proposals = _proposals(self.single, grid.block, each)
-        elif self.after_codec:
-            # A codec erases the mean from smooth blocks, where taking it out would add a pattern.
-            each = [part.host.scores() for part in self.single.fit.parts]
-            proposals = _proposals(self.single, grid.block, each)
-        else:
-            proposals = proposals_beside(self.single)
         ends = np.cumsum([prod(tile.shape) // grid.size for tile in tiles])[:-1]
-        fits: dict[Fit[ImageHostModel], GridFit] = {}
         crowded: dict[Shape, int] = {}
 
-        def fit_from(symbols: Floats) -> Fit[ImageHostModel]:
+        def fit_from(symbols: Floats) -> GridFit:
             cost = self.search.cost_of(grid)
-            found = fit_grid(tiles, grid, options, cost, np.split(symbols, ends))
-            fits[found.fit] = found
-            return found.fit
+            return fit_grid(tiles, grid, options, cost, np.split(symbols, ends))
 
         def affordable(proposal: CarrierProposal) -> bool:
             too_many = is_large(grid.block, count := proposal.symbols.shape[1])
@@ -109,11 +131,10 @@ class _Rivals:
                 crowded.setdefault(grid.block, count)
             return not too_many and count <= most
 
-        chosen = fit_carriers(
+        found = fit_several(
             filter(affordable, proposals), options.carriers, fit_from, after_codec=self.after_codec
         )
-        found = [replace(fits[chosen[0]], separated=chosen[1])] if chosen else []
-        return [each for each in found if options.carriers or self._is_better(each)], crowded
+        return [found] if found and (options.carriers or self._is_better(found)) else [], crowded
 
     def _is_better(self, several: GridFit) -> bool:
         odds, single = several.odds, self.single
