@@ -14,6 +14,8 @@ from markleak.media.ndarrays import open_array
 from markleak.search.image.grids import fit_grid
 from markleak.search.image.masks import with_mask
 
+GRID = Grid.at_origin((8, 8))
+
 
 def deviation(host, side):
     mean, square = (ndimage.uniform_filter(each, side) for each in (host, host**2))
@@ -86,20 +88,37 @@ def test_on_off_carriers_are_counted_under_a_mask():
     assert markleak.score(estimate, secret).key_correlation > 0.97
 
 
+def plain_fit(marked, *symbols):
+    """A fit without a mask, from each carrier's symbols."""
+    frame = next(InputFile(0, open_array(marked, "it"), None).frames())
+    tile = tile_of(frame, "luma", sample_units([frame], 255), (0, 0))
+    return fit_grid([tile], GRID, AttackOptions(), 0.0, [np.stack(symbols, 1, dtype=np.float32)])
+
+
 def test_a_carrier_that_only_stood_in_for_the_mask_is_dropped():
     marked, key, gain = masked("clipped")
-    grid, frame = (
-        Grid.at_origin((8, 8)),
-        next(InputFile(0, open_array(marked, "it"), None).frames()),
-    )
-    tile = tile_of(frame, "luma", sample_units([frame], 255), (0, 0))
-    signs = np.sign(grid.rows(marked - photograph(288).astype(float)) @ key.ravel())
-    strong = np.sign(grid.rows(gain).mean(axis=1) - np.median(gain))
-    symbols = np.stack([signs, signs * strong], axis=1).astype(np.float32)
-    plain = fit_grid([tile], grid, AttackOptions(), 0.0, [symbols])
+    signs = np.sign(GRID.rows(marked - photograph(288).astype(float)) @ key.ravel())
+    strong = np.sign(GRID.rows(gain).mean(axis=1) - np.median(gain))
+    plain = plain_fit(marked, signs, signs * strong)
     assert cosine(*plain.fit.mark.carriers[0]) > 0.8
     (carrier,) = with_mask(plain).fit.mark.carriers[0]
     assert cosine(carrier, key.ravel()) > 0.98
+
+
+@pytest.mark.parametrize(("size", "follows", "count"), [(0.5, True, 1), (0.25, False, 2)])
+def test_a_second_carrier_is_kept_for_its_own_bits_and_not_for_its_size(size, follows, count):
+    host, rng = photograph(288).astype(float), np.random.default_rng(0)
+    gain, keys = FORMULAS["clipped"](host), rng.standard_normal((2, 8, 8))
+    first, second = rng.choice([-1, 1], (2, 36 * 36))
+    if follows:
+        # As rounding does, this gives the one carrier another shape where the gain is small.
+        gains = GRID.rows(gain).mean(axis=1)
+        second = first * np.where(gains > np.median(gains), 1, -1)
+    blocks = np.tensordot(np.stack([first, size * second], axis=1), keys, 1)
+    marked = eight_bit(host + gain * GRID.join(blocks, host.shape))
+    mark = with_mask(plain_fit(marked, first, second)).fit.mark
+    assert mark.mask is not None
+    assert mark.carriers.shape == (1, count, 64)
 
 
 @pytest.mark.parametrize(

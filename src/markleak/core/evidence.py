@@ -6,6 +6,7 @@ even and odd parts move together. Each pays for what was fitted, and for hosts s
 
 from dataclasses import dataclass, fields, replace
 from functools import reduce
+from itertools import combinations
 from math import inf
 from operator import add
 from typing import Self
@@ -373,6 +374,29 @@ def carrier_log_odds(fit: Fit[HostModel]) -> Floats:
     return np.asarray(np.array(odds) - min(size, blocks) / 2)
 
 
+def own_bits_log_odds(fit: Fit[HostModel], kinds: Array) -> Floats:
+    """For each of K carriers, the nats for two peaks even among blocks that are otherwise alike.
+
+    Those are of the same one of (n,) `kinds`, and have the same bit on a stronger carrier. What a
+    mark's distortion adds is the same in all of them, and a true carrier's bit is not. The
+    strongest carrier gets infinity.
+    """
+    size, blocks = fit.mark.common.size, sum(part.host.n_blocks for part in fit.parts)
+    each = [
+        _amplitudes(part.host, fit.mark, part.symbols, size * part.host.n_blocks / blocks)
+        for part in fit.parts
+    ]
+    scores, peaks, seen = (np.concatenate(parts).T for parts in zip(*each, strict=True))
+    groups = 2 * kinds + (np.concatenate([part.symbols for part in fit.parts]).T > 0)
+    order = np.argsort(-np.linalg.norm(fit.mark.carriers, axis=(0, 2)))
+    odds = np.full(len(order), inf)
+    for stronger, k in combinations(order, 2):
+        alike = (seen[k] & (groups[stronger] == group) for group in np.unique(groups[stronger]))
+        tests = (Bimodality.of(scores[k, its], peaks[k, its], fit.p_one[k]) for its in alike)
+        odds[k] = min(odds[k], sum(test.against_any_peak for test in tests))
+    return odds
+
+
 def _bimodality(
     host: HostModel,
     mark: Mark,
@@ -381,27 +405,35 @@ def _bimodality(
     strata: Array | None,
     unknowns: float,
 ) -> list[Bimodality]:
-    """Of each carrier. `unknowns` is the number of its samples that these blocks have paid for."""
+    """Of each carrier."""
+    scores, peaks, seen = (each.T for each in _amplitudes(host, mark, symbols, unknowns))
+    shares = p_one.astype(peaks.dtype)
+    return [
+        Bimodality.of(
+            scores[k, its], peaks[k, its], shares[k], strata if strata is None else strata[its]
+        )
+        for k, its in enumerate(seen)
+    ]
+
+
+def _amplitudes(
+    host: HostModel, mark: Mark, symbols: Floats, unknowns: float
+) -> tuple[Floats, Floats, Array]:
+    """The scores and peaks of `Bimodality.of`, and which of them count, each as (n, K).
+
+    `unknowns` is the number of a carrier's samples that these blocks have paid for.
+    """
     evidence = host.bit_evidence(mark, symbols)
     energy = np.einsum("nkk->nk", evidence.energy)
     seen = energy > 1e-6
     if min(host.counts) >= _FEWEST_FOR_A_MARGIN:
         # An embedder leaves a margin unmarked, and blocks that reach into it would look switched.
         seen &= np.pad(np.ones(np.subtract(host.counts, 2), bool), 1).reshape(-1, 1)
-    blocks, carriers = np.nonzero(seen)
     # Fitting adds about one unit of energy for each unknown, which lines up with the symbols even
     # in pure noise. Taking it out leaves each block judged by a carrier fitted to the others.
-    own = np.minimum(1, unknowns / np.maximum(energy.sum(axis=0, where=seen), 1e-6))[carriers]
-    reach = np.sqrt(energy[seen])
-    scores = evidence.cavity(symbols)[seen] / reach - own * symbols[seen] * reach
-    shares = p_one.astype(reach.dtype)[carriers]
-    peaks, strata = (1 - own) * reach, strata if strata is None else strata[blocks]
-    return [
-        Bimodality.of(
-            scores[its], peaks[its], shares[its], strata if strata is None else strata[its]
-        )
-        for its in np.arange(len(p_one))[:, None] == carriers
-    ]
+    own = np.minimum(1, unknowns / np.maximum(energy.sum(axis=0, where=seen), 1e-6))
+    reach = np.sqrt(np.where(seen, energy, 1))
+    return evidence.cavity(symbols) / reach - own * symbols * reach, (1 - own) * reach, seen
 
 
 def broadband_part(patterns: Floats, block: Shape) -> Floats:

@@ -197,6 +197,12 @@ class PlaneModel:
         slope = regressors(symbols).T @ (self.grid.rows(gain) * self._slopes(patterns, symbols))
         return seen + damping * hidden, slope - tables.form.multiply(hidden, patterns)
 
+    @property
+    def block_gains(self) -> Floats:
+        """The mean gain in each block, as (n,)."""
+        gain = self.plane.gain
+        return np.ones(len(self.weights)) if gain is None else self.grid.rows(gain).mean(axis=1)
+
     def gain_terms(self, patterns: Floats, symbols: Floats) -> tuple[Floats, Floats]:
         """The log likelihood's slope in each sample's log gain, and the information, as images."""
         mark = self.laid_out(patterns, symbols)

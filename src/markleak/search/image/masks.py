@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import TypeAlias
 
 import numpy as np
 
-from markleak.arrays import Floats
+from markleak.arrays import Array, Floats
 from markleak.core import starts
-from markleak.core.evidence import Statistics
+from markleak.core.evidence import Statistics, own_bits_log_odds
 from markleak.core.fit import BlockPosterior, Fit, start_fit, update_mark
 from markleak.core.gain import MaskEquations, at_unit_power
 from markleak.core.model import Mark
@@ -22,8 +22,7 @@ from markleak.hosts.image.prediction import CODEC_PERIOD
 from markleak.hosts.image.tile import Tile
 from markleak.hosts.jpeg import JPEG_GRID, quantisation_steps
 from markleak.masks import KNOTS, cell_features, mask_features, texture_mask
-from markleak.search.carriers import fit_carriers
-from markleak.search.image.carriers import proposals_beside
+from markleak.search.image.carriers import fit_several, may_have_more, proposals_beside
 from markleak.search.image.grids import MOST_SMALL, GridFit, fit_grid
 
 ImageFit: TypeAlias = Fit[ImageHostModel]
@@ -39,9 +38,8 @@ _MASK_COST = 12.0
 _MOST_REJECTION, _BY_CHANCE = 0.06, 2.5
 # A carrier that falls to this share of its relative size once the mask is known was part of it.
 _FADED = 0.5
-# So is one under this share of the strongest's size: gain times key rounds to other patterns where
-# it is small.
-_FAINTEST = 1 / 3
+# The blocks are ranked by their gain into this many classes, within which the mark rounds alike.
+_GAIN_CLASSES = 8
 # Every so many samples stand for all, in the gains' mean square.
 _STRIDE = 7
 
@@ -128,31 +126,47 @@ def _with_fewer_carriers(masked: GridFit, plain: Mark) -> GridFit | None:
     if masked.options.carriers or masked.options.bits is not None:
         return None
     before, after = (np.linalg.norm(m.carriers, axis=(0, 2)) for m in (plain, masked.fit.mark))
-    kept = after / after.max() >= np.maximum(_FADED * before / before.max(), _FAINTEST)
-    if kept.all():
-        return None
-    symbols = np.concatenate([part.symbols for part in masked.fit.parts])[:, kept]
-    return replace(_restarted(masked, symbols), separated=masked.separated or symbols.shape[1] == 1)
+    kept = (after * before.max() >= _FADED * before * after.max()) & _has_own_bits(masked)
+    return None if kept.all() else _with_only(masked, kept)
 
 
 def _with_more_carriers(masked: GridFit) -> GridFit | None:
     """Separated carriers that the mask hid, if there are any."""
-    options, fit = masked.options, masked.fit
-    settled = options.carriers == 1 or options.scheme == "constant" or options.bits is not None
-    if settled or masked.grid.size > MOST_SMALL or (len(fit.p_one) > 1 and masked.separated):
+    options, grid = masked.options, masked.grid
+    counted = len(masked.fit.p_one) > 1 and masked.separated
+    if counted or grid.size > MOST_SMALL or not may_have_more(options):
         return None
-    fits: dict[ImageFit, GridFit] = {}
+    proposals = (
+        each
+        for each in proposals_beside(masked)
+        if each.binary and not is_large(grid.block, each.symbols.shape[1])
+    )
+    several = fit_several(proposals, options.carriers, partial(_restarted, masked))
+    if several is None or not several.separated:
+        return None
+    if options.carriers or (kept := _has_own_bits(several)).all():
+        return several
+    return _with_only(several, kept) if kept.sum() > 1 else None
 
-    def fit_from(symbols: Floats) -> ImageFit | None:
-        if is_large(masked.grid.block, symbols.shape[1]):
-            return None
-        found = _restarted(masked, symbols)
-        fits[found.fit] = found
-        return found.fit
 
-    binary = (each for each in proposals_beside(masked) if each.binary)
-    several = fit_carriers(binary, options.carriers, fit_from)
-    return replace(fits[several[0]], separated=True) if several and several[1] else None
+def _has_own_bits(masked: GridFit) -> Array:
+    """Which carriers switch by themselves. Those that are not separated have no bits to judge.
+
+    Gain times key rounds to another pattern at each gain. The difference passes for a carrier, but
+    its bit follows from a true carrier's and the block's gain.
+    """
+    fit = masked.fit
+    if len(fit.p_one) == 1 or not masked.separated:
+        return np.ones(len(fit.p_one), bool)
+    gains = np.concatenate([part.host.models[0].block_gains for part in fit.parts])
+    edges = np.quantile(gains, np.arange(1, _GAIN_CLASSES) / _GAIN_CLASSES)
+    return own_bits_log_odds(fit, np.searchsorted(edges, gains)) > 0
+
+
+def _with_only(masked: GridFit, kept: Array) -> GridFit:
+    """A fit of the carriers that (K,) `kept` picks."""
+    symbols = np.concatenate([part.symbols for part in masked.fit.parts])[:, kept]
+    return replace(_restarted(masked, symbols), separated=masked.separated or symbols.shape[1] == 1)
 
 
 def _judged(found: GridFit, fit: ImageFit, cost: float = _MASK_COST) -> GridFit:
