@@ -28,8 +28,8 @@ _CLEAR_GAP, _WIDEST_SPREAD = 1.6, 3.0
 _MOST_CROSSED = 1024
 # However many blocks there are, a host's even and odd cosines stay this much correlated.
 _LOPSIDED = 0.12
-MIRRORED = 0.7
-"""A subspace with more `mirrored_share` than this is likely the host's own. Hosts give 0.9."""
+# A subspace with more `mirrored_share` than this is likely the host's own. Hosts give 0.9.
+_MIRRORED = 0.7
 _BLOCKS_FOR_A_CARRIER = 8
 _MOST_SAMPLES = 2**21
 # A quantiser makes things that switch: single cosines, and products of the true carriers' symbols.
@@ -133,7 +133,7 @@ def propose_carriers(
         symbols = separate(amplitudes, weights)
         # Turning the subspace to suit the data buys some contrast even in noise.
         needed = min(_PLAIN_CONTRAST, _CHANCE_CONTRAST * np.sqrt(len(axes) / independent))
-        if mirrored_share(axes, axes * np.where(odd, -1, 1)) > MIRRORED:
+        if mirrored_share(axes, axes * np.where(odd, -1, 1)) > _MIRRORED:
             # A host's own directions are even or odd, and a codec gives them something like bits.
             needed, even = _STARK_CONTRAST, False
         each = unmixed(amplitudes, weights, symbols)

@@ -20,13 +20,11 @@ from markleak.core.iterative import SubbandForm
 from markleak.core.model import AttackOptions, Mark
 from markleak.core.schemes import key_shares
 from markleak.core.spectrum import as_prior, learn_spectrum
-from markleak.core.subspace import mirrored_share
 from markleak.estimate import Evidence
 from markleak.grid import Grid, Shape
 from markleak.hosts.image.large import BlockStack, LargeBlockHostModel
 from markleak.limits import most_carriers
 from markleak.masks import FEATURES, KNOTS, gains_at, mask_features, mask_gains, texture_mask
-from markleak.search.carriers import MIRRORED
 from markleak.search.image.scenes import follows_time, same_scene, unrelated
 from markleak.search.repeats import BlockGram, SharedPatterns
 
@@ -37,10 +35,9 @@ _BLUR = 2.0
 # A sample is part of its own local variance, so its score shows only this share of a mark.
 _SHOWN = 0.64
 _MOST_FITTED, _BLOCKS_FOR_A_CARRIER = 2**21, 24
-# A key of a few cosines is partly its own mirror image, so only bits get the benefit of the doubt.
-_MIRRORED_WITHOUT_BITS = 0.1
-# A host gives 1 but for sampling error, and a carrier as strong as the host gives 0.5.
-_AS_MUCH = 0.6
+# The variance along some carriers' mirror images, as a share of that along them. A host tends to 1
+# and a white key to 0. A key of a few cosines lies between, so bits get the benefit of the doubt.
+_MIRRORED_WITH_BITS, _MIRRORED_WITHOUT_BITS = 0.5, 0.25
 _MASK_ROUNDS = 3
 # A still scene: its fewest frames, and its detail's deviation in levels.
 _FEWEST_STILL, _SCENE_SD = 12, 20.0
@@ -112,25 +109,28 @@ class LargeBlockTest:
         if min(stack.block) >= 2 * _CODEC_PERIOD:
             views.append(gaussian_filter(scores, _BLUR, axes=(1, 2), truncate=2.5)[:, ::2, ::2])
         told, cost = options.carriers or facts.known is not None, cost + log(len(views))
+        most = min(most_carriers(stack.block), max(1, len(stack) // 2))
 
-        def tested(view: Floats, most: int) -> LargeBlockTest:
-            gram = BlockGram.of(view, facts.related)
+        def read(gram: BlockGram, options: AttackOptions, most: int) -> LargeBlockTest:
             shared = gram.shared(options, most, facts.known)
-            doubtful = not shared.separated or len(view) > view[0].size / 4
-            if doubtful and not told and _is_the_host_s_own(view, shared):
-                shared = gram.shared(replace(options, scheme="constant"), most, None)
             shared = replace(shared, odds=replace(shared.odds, search_cost=cost))
             is_tile = gram.holds_across(shared.amounts, facts.places)
             return cls(stack, shared, facts.related, is_tile)
 
-        most = min(most_carriers(stack.block), max(1, len(stack) // 2))
-        best = max((tested(view, most) for view in views), key=_pattern_evidence)
+        def tested(view: Floats) -> LargeBlockTest:
+            test = read(gram := BlockGram.of(view, facts.related), options, most)
+            if told or not _is_the_host_s_own(view, test.shared):
+                return test
+            return read(gram, replace(options, scheme="constant"), most)
+
+        best = max(map(tested, views), key=_pattern_evidence)
         if best.evidence.verdict == "none" or (sums := _in_cells(scores, best.shared)) is None:
             return best
         # Among so few unknowns the host's widest directions stand out too, so none is added.
-        coarse = tested(sums, best.carriers)
-        believed = facts.known is not None or not _varies_as_much_reversed(sums, coarse.shared)
-        return max(best, coarse, key=_pattern_evidence) if believed else best
+        coarse = read(BlockGram.of(sums, facts.related), options, best.carriers)
+        if facts.known is None and _is_the_host_s_own(sums, coarse.shared):
+            return best
+        return max(best, coarse, key=_pattern_evidence)
 
     def _within_the_scene(
         self, facts: BlockFacts, options: AttackOptions, cost: float
@@ -289,34 +289,24 @@ def _in_cells(scores: Floats, shared: SharedPatterns) -> Floats | None:
     return form.summed(rows).reshape(-1, *form.block)
 
 
-def _varies_as_much_reversed(scores: Floats, shared: SharedPatterns) -> bool:
-    """Whether the blocks vary as much along the carriers' mirror images, as a host does.
-
-    This shows a mix of a host's even and odd directions, which is not its own mirror image.
-    """
-    rows = scores.reshape(len(scores), -1)
-    rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-30)
-    rows -= rows.mean(axis=0)
-    if not (carriers := rows.T @ (shared.symbols - shared.symbols.mean(axis=0))).any():
-        return False
-    # The second half of this basis spans what the mirror images add.
-    basis = np.linalg.qr(np.hstack([carriers, carriers[::-1]]))[0]
-    along, reverse = (np.sum((rows @ half) ** 2) for half in np.array_split(basis, 2, axis=1))
-    return bool(reverse > _AS_MUCH * along)
-
-
 def _is_the_host_s_own(scores: Floats, shared: SharedPatterns) -> bool:
-    """Whether the patterns that switch are their own mirror images.
+    """Whether the blocks also vary along the mirror images of the patterns that switch.
 
     Many blocks show the directions in which a host varies most. A host looks the same turned half
-    round, so those span their own reversal, and a key does not.
+    round, so it varies as much along their mirror images, and a key does not.
     """
-    centred = (shared.symbols - shared.symbols.mean(axis=0)).astype(np.float32)
-    if not centred.any():
+    rows, centred = scores.reshape(len(scores), -1), shared.symbols - shared.symbols.mean(axis=0)
+    too_few = len(rows) <= rows.shape[1] / 4
+    if not centred.any() or (too_few and shared.separated):
         return False
-    basis = np.linalg.qr(scores.reshape(len(scores), -1).T @ centred)[0]
-    beyond_chance = mirrored_share(basis.T, basis[::-1].T) - basis.shape[1] / len(basis)
-    return bool(beyond_chance > (MIRRORED if shared.separated else _MIRRORED_WITHOUT_BITS))
+    # Each block is brought to one length, or a few of them would decide everything.
+    rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-30)
+    rows -= rows.mean(axis=0)
+    basis = np.linalg.qr(rows.T @ centred.astype(rows.dtype))[0]
+    by_chance = np.vdot(rows, rows) * basis.shape[1] / len(basis)
+    along, mirrored = (np.sum((rows @ each) ** 2) - by_chance for each in (basis, basis[::-1]))
+    share = _MIRRORED_WITH_BITS if shared.separated else _MIRRORED_WITHOUT_BITS
+    return bool(mirrored > share * along)
 
 
 def _broadband_scores(stack: BlockStack) -> Floats:
