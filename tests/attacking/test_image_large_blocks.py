@@ -23,6 +23,10 @@ import markleak
 WHOLE_PIXELS = {"grid_mode": True, "mode": "reflect"}
 
 
+def one_of_two(draws):
+    return np.eye(2)[(draws[:, 0] > 0) * 1]
+
+
 def true_error(estimate, keys):
     return np.sqrt(1 - correlation(estimate, keys) ** 2)
 
@@ -83,12 +87,31 @@ def test_a_part_of_a_tile_or_a_pair_of_them_leads_to_the_tile(proposed, monkeypa
     assert estimate.carriers.shape == keys.shape
 
 
-def test_two_patterns_in_the_means_of_large_blocks():
+def test_a_pair_of_constant_tiles_is_halved_even_if_the_sample_is_full(monkeypatch):
+    monkeypatch.setattr("markleak.attacking.large_choice._likely_tiles", lambda *_: {(64, 96)})
+    monkeypatch.setattr("markleak.attacking.large._MOST_BLOCKS", 48)
+    marked, _ = with_carriers(crops(10, 192), white_keys(1, (64, 48)), constant)
+    assert markleak.attack(marked, scheme="constant", gain="none").block == (64, 48)
+
+
+def in_the_means(noise):
+    """Keys of 64×64, from the middle frequencies of (K, 8, 8) noise."""
     middle = np.isin(np.indices((8, 8)).sum(axis=0), (3, 4, 5, 6))
-    keys = np.kron(fft.idctn(white_keys(2, (8, 8)) * middle, axes=(1, 2)), np.ones((8, 8)))
-    marked, bits = with_carriers(
-        crops(10, 256), keys, lambda draws: np.eye(2)[(draws[:, 0] > 0) * 1], rms=2 * RMS
-    )
+    return np.kron(fft.idctn(noise * middle, axes=(1, 2)), np.ones((8, 8)))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_half_of_a_smooth_key_does_not_pass_for_the_tile(seed, monkeypatch):
+    tiles = {(64, 64), (32, 64)}
+    monkeypatch.setattr("markleak.attacking.large_choice._likely_tiles", lambda *_: tiles)
+    keys = in_the_means(np.random.default_rng(seed).standard_normal((2, 8, 8)))
+    marked, _ = with_carriers(crops(6, 256), keys, one_of_two, rms=2 * RMS)
+    assert markleak.attack(marked).block == (64, 64)
+
+
+def test_two_patterns_in_the_means_of_large_blocks():
+    keys = in_the_means(white_keys(2, (8, 8)))
+    marked, bits = with_carriers(crops(10, 256), keys, one_of_two, rms=2 * RMS)
     estimate = markleak.attack(marked)
     assert (estimate.verdict, estimate.scheme, estimate.block) == (
         "message",

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from math import log, prod
+from math import log, prod, sqrt
 from typing import TypeAlias
 
 from markleak.attacking.image_sample import SearchSample
@@ -22,7 +22,7 @@ from markleak.search.image.periods import BlockProposals
 from markleak.search.image.tiles import LONGEST_SIDE, likely_tile
 
 # A block that divides the true one holds half of a white key, and by chance more of a smooth one.
-_MOSTLY, _NEARLY_ALL = 0.65, 0.85
+_MOSTLY = 0.65
 
 Crowded: TypeAlias = Mapping[Shape, int]
 """As in a `CarrierFinding`."""
@@ -116,9 +116,20 @@ def _simplicity(finding: LargeBlockFinding) -> tuple[bool, int]:
 
 def _simplest(findings: Sequence[LargeBlockFinding]) -> LargeBlockFinding:
     """Of those that show about as much as any: the fewest patterns, and then the smallest block."""
+    findings = [each for each in findings if not any(_is_part_of(each, f) for f in findings)]
     most = max(each.test.evidence.pattern for each in findings)
     close = (each for each in findings if each.test.evidence.pattern > most / 3)
     return min(close, key=lambda each: (*_simplicity(each), each.reader.grid.size))
+
+
+def _is_part_of(half: LargeBlockFinding, double: LargeBlockFinding) -> bool:
+    """Whether a block shows too little beside one of twice its size to be the true one.
+
+    A tile shows at least twice as much as a pair of them, and half a tile about as much as the
+    whole at best. The line is drawn midway, in ratio.
+    """
+    is_half = 2 * half.reader.grid.size == double.reader.grid.size
+    return is_half and half.clarity < sqrt(2) * double.clarity
 
 
 def _best_tile(
@@ -155,7 +166,7 @@ def _neighbours(finding: LargeBlockFinding) -> set[Shape]:
     halves = {(height // (2 - height % 2), width), (height, width // (2 - width % 2))} - {block}
     halves = {each for each in halves if prod(each) > MOST_SMALL}
     if finding.test.carriers == 1:
-        return {each for each in halves if finding.test.share_with_period(each) > _NEARLY_ALL}
+        return {each for each in halves if _only_repeats(finding, [each])}
     doubles = {(2 * height, width), (height, 2 * width), (2 * height, 2 * width)}
     return halves | {each for each in doubles if max(each) <= LONGEST_SIDE}
 
