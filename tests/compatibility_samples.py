@@ -55,6 +55,9 @@ MARKS_2 = {
     ),
     "whole.png": ("grey.png", {"block": "whole"}),
     "carriers.flac": ("mono.flac", {"block": 64, "carriers": 3}),
+    "natural-whitened.png": ("grey.png", {"defence": "natural-whitened"}),
+    "circular.png": ("grey.png", {"defence": "circular"}),
+    "key-per-file.png": ("grey.png", {"defence": "key-per-file"}),
 }
 
 # Each estimate's name, with the marked file and the arguments of `attack`.

@@ -280,7 +280,7 @@ def test_whole_file_keys_can_be_pooled_unless_each_file_has_its_own(camera, defe
 
 
 @pytest.mark.parametrize("defence", ["natural-whitened", "circular", "key-per-file"])
-def test_a_new_defence_marks_a_colour_video_and_needs_format_2(defence, tmp_path):
+def test_a_defence_marks_a_colour_video_and_needs_format_2(defence, tmp_path):
     video, marked, saved = (tmp_path / name for name in ("host.mkv", "marked.mkv", "secret.npz"))
     make_video(video, size=(64, 48), ticks=range(3))
     secret = embed_file(video, marked, secret_path=saved, dwr=10, defence=defence, rng=0)

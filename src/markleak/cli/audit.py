@@ -61,7 +61,8 @@ def _usable_dwrs(_context: click.Context, _option: click.Parameter, value: str) 
 @click.option(
     "--defence",
     type=click.Choice(DEFENCES),
-    help="Audit a defended mark in full. The others are compared with it.",
+    help="Audit a defended mark in full. The others are compared with it. natural works on raw "
+    "samples, against its own assumption.",
 )
 @click.option(
     "--embedder",
