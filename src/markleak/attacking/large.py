@@ -174,16 +174,6 @@ class LargeBlockFinding:
         """A wrong grid or placement shows less, and often as a subspace that has no bits."""
         return self.found, self.test.shared.separated, self.test.evidence.pattern
 
-    @property
-    def clarity(self) -> float:
-        """The evidence, scaled to the same area of picture whatever the sample held.
-
-        It grows with the window's size and the square of the blocks' number, and both are capped.
-        """
-        stack = self.test.stack
-        sampled = len(stack) ** 2 * prod(stack.block)
-        return self.test.evidence.pattern / (sampled * self.reader.grid.size)
-
 
 @dataclass(frozen=True, eq=False)
 class LargeBlockSearch:

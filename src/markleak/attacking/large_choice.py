@@ -116,20 +116,9 @@ def _simplicity(finding: LargeBlockFinding) -> tuple[bool, int]:
 
 def _simplest(findings: Sequence[LargeBlockFinding]) -> LargeBlockFinding:
     """Of those that show about as much as any: the fewest patterns, and then the smallest block."""
-    findings = [each for each in findings if not any(_is_part_of(each, f) for f in findings)]
     most = max(each.test.evidence.pattern for each in findings)
     close = (each for each in findings if each.test.evidence.pattern > most / 3)
     return min(close, key=lambda each: (*_simplicity(each), each.reader.grid.size))
-
-
-def _is_part_of(half: LargeBlockFinding, double: LargeBlockFinding) -> bool:
-    """Whether a block shows too little beside one of twice its size to be the true one.
-
-    A tile shows at least twice as much as a pair of them, and half a tile about as much as the
-    whole at best. The line is drawn midway, in ratio.
-    """
-    is_half = 2 * half.reader.grid.size == double.reader.grid.size
-    return is_half and half.clarity < sqrt(2) * double.clarity
 
 
 def _best_tile(
@@ -166,9 +155,20 @@ def _neighbours(finding: LargeBlockFinding) -> set[Shape]:
     halves = {(height // (2 - height % 2), width), (height, width // (2 - width % 2))} - {block}
     halves = {each for each in halves if prod(each) > MOST_SMALL}
     if finding.test.carriers == 1:
-        return {each for each in halves if _only_repeats(finding, [each])}
+        return {each for each in halves if _shows_more(each, finding)}
     doubles = {(2 * height, width), (height, 2 * width), (2 * height, 2 * width)}
     return halves | {each for each in doubles if max(each) <= LONGEST_SIDE}
+
+
+def _shows_more(half: Shape, finding: LargeBlockFinding) -> bool:
+    """Whether half of a tile would give the evidence of a true one, from the same samples.
+
+    Evidence grows with the squares of the blocks' number and of the power that they share, and with
+    their size. So a true tile gives twice what a pair does, where a mere half that is read in full
+    gives the same. The line is midway, in ratio. A test of the half cannot show this: its capped
+    sample holds other pictures.
+    """
+    return 2 * max(0.0, finding.test.share_with_period(half)) ** 2 > sqrt(2)
 
 
 def _likely_tiles(proposals: BlockProposals, seen: Sequence[Shape]) -> set[Shape]:
