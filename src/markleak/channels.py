@@ -55,6 +55,21 @@ def readings(layout: str, colours: int, channel: str) -> Floats:
     return weights / colours if channel == "mix" else weights
 
 
+def channel_of_scatter(layout: str, scatter: Floats, noise: float = 0.0) -> str:
+    """The channel that holds most of a change, or "rgb" if none holds nearly all of it.
+
+    `scatter` is the change's (colours, colours) second moments, and `noise` that of rounding.
+    """
+    colours, missed = len(scatter), {}
+    for name in channel_names(layout, colours):
+        kept = directions(layout, colours, name).T @ readings(layout, colours, name)
+        rest = np.eye(colours) - kept
+        left = np.trace(rest @ (scatter - noise * np.eye(colours)) @ rest.T)
+        missed[name] = float(left / (np.trace(scatter) or 1))
+    best = min((name for name in missed if name != "rgb"), key=lambda name: round(missed[name], 2))
+    return "rgb" if missed[best] >= 0.25 and "rgb" in missed else best
+
+
 def unit_ratio(source: float | None, target: float | None) -> float:
     """What one unit of full scale `source` is worth in `target`; one where either is unknown."""
     return target / source if source and target else 1.0

@@ -55,5 +55,9 @@ Progress: TypeAlias = Callable[[str, int, int | None], None]
 """Called with the stage's name, the steps done, and the steps in all where that is known."""
 
 
+class Notice(str):
+    """A stage's name that is worth showing even if the stage is short."""
+
+
 def silent(stage: str, done: int, total: int | None) -> None:
     """The progress listener that shows nothing."""

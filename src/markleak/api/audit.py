@@ -4,6 +4,7 @@ import os
 import secrets
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
+from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -11,10 +12,12 @@ import numpy as np
 
 from markleak.arrays import Seed
 from markleak.auditing.hosts import examine_hosts
+from markleak.auditing.parts import USUAL_FILES
 from markleak.auditing.plugins import load_plugin
 from markleak.auditing.results import Audit
-from markleak.auditing.running import run_audit
-from markleak.auditing.settings import USUAL_DWRS, AuditSettings, parse_dwrs
+from markleak.auditing.running import AuditRun
+from markleak.auditing.settings import USUAL_DWRS, AuditSettings, parse_dwrs, parse_strengths
+from markleak.auditing.watermarker import load_watermarker
 from markleak.errors import InputError, require_count
 from markleak.grid import ShapeLike, parse_shape
 from markleak.limits import check_block
@@ -43,13 +46,19 @@ def audit(
     defence: Defence | None = None,
     embedder: str | Callable[..., Any] | None = None,
     decoder: str | Callable[..., Any] | None = None,
+    watermarker: object = None,
+    strength: str | float | Iterable[float] | None = None,
+    files: int | None = None,
     rng: Seed = None,
     workers: int | None = None,
     client: object = None,
     force: bool = False,
     progress: Progress | None = None,
 ) -> Audit:
-    """Mark the hosts under one key, attack the saved files, and measure what leaks.
+    """Mark the hosts under one key, attack the marked files, and measure what leaks.
+
+    It finds from how many files someone can remove the mark, copy it, read it or forge it. For a
+    built-in mark or an `embedder` it also measures how much of the key they learn.
 
     Parameters
     ----------
@@ -67,6 +76,14 @@ def audit(
     embedder, decoder
         Your own `embedder(host, bits, dwr, seed) -> marked` and `decoder(marked, dwr, seed) ->
         bits`, as callables or "module:function". Of the mark's description, give only `block`.
+    watermarker
+        Your own scheme, in place of all of the above from `dwr` on: an object, a module or
+        "file.py[:name]" with `payload_bits`, `embed(host, payload, key)`, and `decode(marked, key)`
+        or `detect(marked, key)`.
+    strength
+        One or more values for the watermarker's own `strength` argument.
+    files
+        The most marked files that an attacker learns from. The default is 32.
     rng
         A seed. Without one, a seed is drawn from the operating system, and recorded.
     workers, client
@@ -81,53 +98,76 @@ def audit(
     shape = parse_shape((1024 if audio else 8) if block is None else block, 1 if audio else 2)
     check_block(shape, "adaptive")
     workers = usable_cores() if workers is None else require_count("workers", workers)
+    design: dict[str, object] = {
+        "scheme": scheme,
+        "channel": channel,
+        "gain": gain,
+        "defence": defence,
+    }
     if embedder is None and decoder is not None:
         raise InputError("a decoder of your own needs its embedder: give both")
-    if embedder is not None and any((scheme, channel, gain, defence)):
+    if embedder is not None and any(design.values()):
         raise InputError(
             "your own embedder decides the scheme, channel, gain and defence: give only its block"
         )
+    if watermarker is None and strength is not None:
+        raise InputError("strength is a watermarker's own knob: give one, or use dwr")
+    design |= {"block": block, "keys": keys, "embedder": embedder}
+    given = [name for name, value in design.items() if value is not None]
+    if watermarker is not None and (given := given + ["dwr"] * (dwrs != parse_dwrs(USUAL_DWRS))):
+        raise InputError(f"{given[0]} does not apply to a watermarker: leave it out")
+    settings = AuditSettings(
+        dwrs=dwrs,
+        keys=1 if keys is None else require_count("keys", keys),
+        seed=_seed(rng),
+        scheme=scheme or "on-off",
+        block=shape,
+        channel=("mix" if audio else "luma") if channel is None else str(channel),
+        gain=gain or "none",
+        defence=defence or "none",
+        strengths=() if strength is None else parse_strengths(strength),
+        files=USUAL_FILES if files is None else require_count("files", files),
+    )
 
     with ExitStack() as stack:
+        code = None if watermarker is None else stack.enter_context(load_watermarker(watermarker))
         plugin_embedder = stack.enter_context(load_plugin("embedder", embedder))
         plugin_decoder = stack.enter_context(load_plugin("decoder", decoder))
+        if code is not None:
+            code.check_strength(given=strength is not None)
         folder = None
         if output is not None:
             folder = stack.enter_context(
                 output_folder(output, FILES.values(), force, [each.path for each in sources])
             )
-        channel = ("mix" if audio else "luma") if channel is None else str(channel)
-        examined = examine_hosts(sources, shape, channel, progress)
-        large = sum(host.n_blocks for host in examined) * prod(shape) > _LARGE
-        settings = AuditSettings(
-            dwrs=dwrs,
-            keys=(3 if large else 5) if keys is None else require_count("keys", keys),
-            seed=_seed(rng),
-            scheme=scheme or "on-off",
-            block=shape,
-            channel=channel,
-            gain=gain or "none",
-            defence=defence or "none",
-            embedder=plugin_embedder.name if plugin_embedder else None,
-            decoder=plugin_decoder.name if plugin_decoder else None,
-        )
-        with run_audit(
-            settings,
-            examined,
-            embedder=plugin_embedder,
-            decoder=plugin_decoder,
+        run = AuditRun(
             folder=folder,
             seed_given=rng is not None,
             workers=workers,
             client=client,
             progress=progress,
-        ) as result:
-            if folder is not None:
-                from markleak.report.audit_page import audit_files
+        )
+        if code is not None:
+            running = run.of_watermarker(
+                replace(settings, dwrs=(), watermarker=code.name), sources, code
+            )
+        else:
+            examined = examine_hosts(sources, shape, settings.channel, progress)
+            large = sum(host.n_blocks for host in examined) * prod(shape) > _LARGE
+            settings = replace(
+                settings,
+                keys=(3 if large else 5) if keys is None else settings.keys,
+                embedder=plugin_embedder.name if plugin_embedder else None,
+                decoder=plugin_decoder.name if plugin_decoder else None,
+            )
+            running = run.of_blocks(settings, examined, plugin_embedder, plugin_decoder)
+        result = stack.enter_context(running)
+        if folder is not None:
+            from markleak.report.audit_page import audit_files
 
-                progress("Writing the report", 0, None)
-                contents = {FILES[role]: content for role, content in audit_files(result).items()}
-                write_together(folder, contents, force)
+            progress("Writing the report", 0, None)
+            contents = {FILES[role]: content for role, content in audit_files(result).items()}
+            write_together(folder, contents, force)
     return result
 
 

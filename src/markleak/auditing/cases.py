@@ -17,7 +17,7 @@ import numpy as np
 
 from markleak.arrays import Bits
 from markleak.attacking.media import run_attack
-from markleak.auditing import threats
+from markleak.auditing import uses
 from markleak.auditing.distortions import UNDISTORTED, Distortion
 from markleak.auditing.hosts import AuditHost, choose_excerpts, excerpt_sizes
 from markleak.auditing.markers import BuiltInMarker, MarkedFiles, Marker, saved_path
@@ -172,7 +172,7 @@ class _CaseRun:
             return
         yield self._full_attack(marked)
         for distortion in self.plan.distortions:
-            errors = threats.holder_errors(marked, self._distorted(marked, distortion))
+            errors = uses.holder_errors(marked, self._distorted(marked, distortion))
             yield self.row(distortion=distortion.name, attack=None, holder_bit_error_rate=errors)
 
     def _mark(self, marker: Marker, dwr: float) -> MarkedFiles:
@@ -205,10 +205,10 @@ class _CaseRun:
             row,
             dwr_reached=_finite(marked.secrets[0].dwr),
             psnr=_finite(marked.psnr),
-            ssim=None if distortion else threats.similarity(hosts, marked),
-            holder_bit_error_rate=threats.holder_errors(marked, files),
-            removal_bit_error_rate=threats.removal_errors(pooled, seen, estimate, self.folder),
-            forgery_bit_error_rate=threats.forgery_errors(marked, hosts[0], estimate, distortion),
+            ssim=None if distortion else uses.similarity(hosts, marked),
+            holder_bit_error_rate=uses.holder_errors(marked, files),
+            removal_bit_error_rate=uses.removal_errors(pooled, seen, estimate, self.folder),
+            forgery_bit_error_rate=uses.forgery_errors(marked, hosts[0], estimate, distortion),
         )
 
     def _distorted(self, marked: MarkedFiles, distortion: Distortion) -> list[Source]:

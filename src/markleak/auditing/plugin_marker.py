@@ -16,7 +16,7 @@ from markleak.auditing.hosts import AuditHost, markable_colours
 from markleak.auditing.markers import MarkedFiles, saved_path
 from markleak.auditing.plugins import PluginFunction
 from markleak.auditing.settings import AuditSettings
-from markleak.channels import channel_names, directions, readings
+from markleak.channels import channel_of_scatter
 from markleak.decoding.decoder import read_bits
 from markleak.errors import KeyRoundsAway, naming
 from markleak.grid import Grid, Shape, describe_shape
@@ -53,10 +53,7 @@ class PluginMarker:
     def mark(self, hosts: Sequence[AuditHost], dwr: float, seed: int, folder: Path) -> MarkedFiles:
         files, secrets = [], []
         for place, host in enumerate(hosts):
-            random = np.random.default_rng([self.settings.file_seed(seed, place), *b"bits"])
-            bits = random.integers(0, 2, host.n_blocks, dtype=np.uint8)
-            if not Modulation(self.settings.scheme).switches:
-                bits[:] = 1
+            bits = self._drawn(host.n_blocks, self.settings.file_seed(seed, place))
             path = saved_path(folder, place, host.source)
             with naming(host.source.name):
                 secrets.append(self._mark_file(host, bits, dwr, seed, path))
@@ -100,6 +97,34 @@ class PluginMarker:
             raise self.decoder.fault("returned values other than 0 and 1: return bits")
         return bits.astype(np.uint8)
 
+    def measured(self, frame: Frame, dwr: float, seed: int) -> Secret:
+        """The secret of a seed, as the embedder's change to one frame shows it."""
+        settings = self.settings
+        bits = self._drawn(
+            count_blocks(frame, Grid.at_origin(settings.block), settings.channel), seed
+        )
+        fit = PatternFit(settings.block, settings.channel, settings.gain)
+        fit.add(frame, self.mark_frame(frame, bits, dwr, seed), bits)
+        return self._secret(fit, bits, full_scale_of(frame))
+
+    def _drawn(self, count: int, seed: int) -> Bits:
+        """Random bits, or ones for a mark that does not switch."""
+        bits = np.random.default_rng([seed, *b"bits"]).integers(0, 2, count, dtype=np.uint8)
+        return bits if Modulation(self.settings.scheme).switches else np.ones_like(bits)
+
+    def _secret(self, fit: "PatternFit", bits: Bits, full_scale: float | None) -> Secret:
+        settings, (key_zero, key) = self.settings, fit.patterns
+        return Secret(
+            key=key,
+            key_zero=Modulation(settings.scheme).key_zero(key, key_zero),
+            bits=bits,
+            scheme=settings.scheme,
+            channel=settings.channel,
+            gain=settings.gain,
+            full_scale=full_scale,
+            dwr=decibels(fit.host_variance, float(key.var() or key_zero.var())),
+        )
+
     def _mark_file(self, host: AuditHost, bits: Bits, dwr: float, seed: int, path: Path) -> Secret:
         """Save one marked host, and measure its secret."""
         settings = self.settings
@@ -118,19 +143,9 @@ class PluginMarker:
                 yield marked
 
         write_frames(marked_frames(), path, host.source, force=True)
-        key_zero, key = fit.patterns
         full_scale, span = ranges[0]
-        return Secret(
-            key=key,
-            key_zero=Modulation(settings.scheme).key_zero(key, key_zero),
-            bits=bits,
-            scheme=settings.scheme,
-            channel=settings.channel,
-            gain=settings.gain,
-            full_scale=full_scale,
-            dwr=decibels(fit.host_variance, float(key.var() or key_zero.var())),
-            psnr=decibels((full_scale or span) ** 2, float(np.mean(squared_changes))),
-        )
+        psnr = decibels((full_scale or span) ** 2, float(np.mean(squared_changes)))
+        return replace(self._secret(fit, bits, full_scale), psnr=psnr)
 
 
 def _samples(frame: Frame) -> Array:
@@ -203,24 +218,12 @@ class PatternFit:
 
 
 def marked_channel(host: Frame, marked: Frame) -> str:
-    """The first channel that holds nearly all of the change, or else the one that holds most."""
+    """The channel in which a frame was changed."""
     if host.layout == "yuv":
         return "luma"
     pairs = zip(host.colours(), marked.colours(), strict=True)
     change = np.array([(new.astype(np.float32) - old).ravel() for old, new in pairs])
-    scatter = (change @ change.T).astype(np.float64)
-    missed = dict(_missed_shares(host.layout, scatter))
-    return next(
-        (name for name in missed if missed[name] < 0.25), min(missed, key=missed.__getitem__)
-    )
-
-
-def _missed_shares(layout: str, scatter: Floats) -> Iterator[tuple[str, float]]:
-    colours = len(scatter)
-    for name in channel_names(layout, colours):
-        kept = directions(layout, colours, name).T @ readings(layout, colours, name)
-        rest = np.eye(colours) - kept
-        yield name, float(np.trace(rest @ scatter @ rest.T) / np.trace(scatter))
+    return channel_of_scatter(host.layout, (change @ change.T).astype(np.float64))
 
 
 def _clipped(frame: Frame) -> Array:

@@ -33,12 +33,19 @@ class PluginFunction:
     function: Callable[..., Any]
 
     def __call__(self, *arguments: object) -> Array:
+        return self.as_array(self.call(*arguments))
+
+    def call(self, *arguments: object, **named: object) -> Any:
+        """The function's result, whatever it is."""
         try:
             # Standard output is kept for markleak's results.
             with redirect_stdout(sys.stderr):
-                result = self.function(*arguments)
+                return self.function(*arguments, **named)
         except (Exception, SystemExit) as error:
             raise self.fault(f"raised {_described(error)}") from error
+
+    def as_array(self, result: object) -> Array:
+        """A result as finite real numbers."""
         array = None
         if not isinstance(result, tuple):
             with suppress(TypeError, ValueError):
@@ -82,23 +89,32 @@ def load_plugin(
     module, _, attribute = given.rpartition(":")
     if not module or not attribute:
         raise InputError(f"the {role} {given!r} is not usable: give it as module:function")
+    with importable(module):
+        yield _checked(role, given, find_plugin(role, module, attribute))
+
+
+@contextmanager
+def importable(module: str) -> Iterator[None]:
+    """Let a module's file, or else the current folder, be imported from."""
     folder = Path(module).absolute().parent if module.endswith(".py") else Path.cwd()
     sys.path.insert(0, str(folder))
     try:
-        yield _checked(role, given, _found(role, module, attribute))
+        yield
     finally:
         sys.path.remove(str(folder))
 
 
-def _found(role: str, name: str, attribute: str) -> object:
+def find_plugin(role: str, name: str, attribute: str) -> object:
+    """An attribute of a module or of a .py file, or with no attribute the module itself."""
     if name.endswith(".py") and not Path(name).is_file():
         raise InputError(f"cannot import the {role}'s module {name}: there is no such file")
     importlib.invalidate_caches()
     try:
         with redirect_stdout(sys.stderr):
-            module = (
-                _from_file(Path(name)) if name.endswith(".py") else importlib.import_module(name)
-            )
+            if name.endswith(".py"):
+                module = _from_text(Path(name), Path(name).read_bytes())
+            else:
+                module = importlib.import_module(name)
     except (Exception, SystemExit) as error:
         missing = error.name if isinstance(error, ModuleNotFoundError) else None
         if missing and f"{name}.".startswith(f"{missing}."):
@@ -107,18 +123,30 @@ def _found(role: str, name: str, attribute: str) -> object:
             cause = f"it raised {_described(error)}"
         raise InputError(f"cannot import the {role}'s module {name}: {cause}") from error
     try:
-        return reduce(getattr, attribute.split("."), module)
+        return _inside(module, attribute)
     except AttributeError:
         place = getattr(module, "__file__", None) or name
-        raise InputError(f"{place} has no function {attribute}: check the {role}'s name") from None
+        kind = "object" if role == "watermarker" else "function"
+        raise InputError(f"{place} has no {kind} {attribute}: check the {role}'s name") from None
 
 
-def _from_file(path: Path) -> ModuleType:
+def module_from_text(path: Path, text: bytes, attribute: str) -> object:
+    """As `find_plugin`, in a worker that may not have the file."""
+    sys.path.append(str(path.parent))
+    with redirect_stdout(sys.stderr):
+        return _inside(_from_text(path, text), attribute)
+
+
+def _inside(module: ModuleType, attribute: str) -> object:
+    return reduce(getattr, filter(None, attribute.split(".")), module)
+
+
+def _from_text(path: Path, text: bytes) -> ModuleType:
     """Run the file under a name of its own, so that no loaded module can be taken for it."""
     module = ModuleType(f"markleak_plugin_{next(_FILE_NUMBERS)}")
     module.__file__ = str(path.absolute())
     sys.modules[module.__name__] = module
-    exec(compile(path.read_bytes(), module.__file__, "exec"), vars(module))
+    exec(compile(text, module.__file__, "exec"), vars(module))
     return module
 
 

@@ -7,7 +7,9 @@ from importlib import metadata
 from pathlib import Path
 
 from markleak.auditing.distortions import UNDISTORTED
+from markleak.auditing.findings import ThreatAudit
 from markleak.auditing.markers import saved_path
+from markleak.auditing.parts import USUAL_FILES
 from markleak.auditing.results import READABLE, Audit, AuditRow, AuditSummary
 from markleak.auditing.settings import AuditSettings
 from markleak.types import CIRCULAR_CARRIERS
@@ -32,10 +34,13 @@ def overview(audit: Audit) -> dict[str, object]:
         "format_version": 1,
         "outcome": audit.outcome,
         "outside": audit.outside,
-        "settings": audit.settings,
+        "keyed": audit.keyed,
+        "threats": audit.threats,
+        "settings": _settings(audit.settings),
         "focus_dwr": audit.focus,
         "readable_bit_error_rate": READABLE,
-        "hosts": [host.record() for host in audit.hosts],
+        "hosts": [host.record() for host in audit.hosts]
+        or [{"name": source.name, "medium": source.medium} for source in audit.sources],
         "versions": audit.versions,
         "audit_command": audit_command(audit),
         "worked_case": case and {"commands": case_commands(audit, case), "row": case.record()},
@@ -43,14 +48,28 @@ def overview(audit: Audit) -> dict[str, object]:
         "distortions": list(map(_summary, audit.distortions)),
         "defences": list(map(_summary, audit.defences)),
         "security_levels": audit.security_levels,
+        "threat_audits": list(map(_threat_summary, audit.threat_audits)),
     }
+
+
+def rows(audit: Audit) -> dict[str, object]:
+    """The measurements in results.json. A watermarker's `rows` are its `trials`."""
+    trials = [trial.record() for trial in audit.trials]
+    own = trials if audit.settings.watermarker else [row.record() for row in audit.rows]
+    return {"rows": own, "trials": trials}
 
 
 def table(audit: Audit) -> list[dict[str, object]]:
     """The rows, each with enough of the settings to be pooled with those of other audits."""
-    names = [host.source.name for host in audit.hosts]
+    names = [each.name for each in [host.source for host in audit.hosts] or audit.sources]
+    hosts = names[0] + (f" and {len(names) - 1} more" if names[1:] else "")
+    if watermarker := audit.settings.watermarker:
+        shared: dict[str, object] = {"hosts": hosts, "watermarker": watermarker}
+        return [shared | trial.record() for trial in audit.trials] or [
+            shared | {"note": audit.outcome}
+        ]
     shared = {
-        "hosts": names[0] + (f" and {len(names) - 1} more" if names[1:] else ""),
+        "hosts": hosts,
         "embedder": audit.settings.embedder or "markleak",
         "scheme": audit.settings.scheme,
         "block": _block(audit.settings),
@@ -99,13 +118,41 @@ def audit_command(audit: Audit) -> str | None:
     plugins = {"--embedder": settings.embedder, "--decoder": settings.decoder}
     functions = [word for flag, name in plugins.items() if name for word in (flag, name)]
     importable = all(":" in name for name in functions[1::2])
-    if not importable or any(host.source.path is None for host in audit.hosts):
+    if not importable or any(source.path is None for source in audit.sources):
         return None
-    design = [*functions, "--block", _block(settings)] if functions else _design(settings)
-    hosts = [_argument(host.source.name) for host in sorted(audit.hosts, key=lambda h: h.number)]
-    dwrs = ",".join(f"{dwr:.10g}" for dwr in settings.dwrs)
-    draws = ["--keys", str(settings.keys), "--seed", str(settings.seed)]
-    return shlex.join(["markleak", "audit", *hosts, "-o", "again", "--dwr", dwrs, *design, *draws])
+    if settings.watermarker:
+        if ":" not in settings.watermarker and not settings.watermarker.endswith(".py"):
+            return None
+        options = ["--watermarker", settings.watermarker]
+        options += ["--strength", ",".join(map(str, settings.strengths))] * bool(settings.strengths)
+    else:
+        design = [*functions, "--block", _block(settings)] if functions else _design(settings)
+        dwrs = ",".join(f"{dwr:.10g}" for dwr in settings.dwrs)
+        options = ["--dwr", dwrs, *design, "--keys", str(settings.keys)]
+    options += ["--files", str(settings.files)] * (settings.files != USUAL_FILES)
+    hosts = [_argument(source.name) for source in audit.sources]
+    seed = ["--seed", str(settings.seed)]
+    return shlex.join(["markleak", "audit", *hosts, "-o", "again", *options, *seed])
+
+
+def _settings(settings: AuditSettings) -> dict[str, object]:
+    unused = ("scheme", "block", "channel", "gain", "defence") if settings.watermarker else ()
+    return vars(settings) | dict.fromkeys(unused)
+
+
+def _threat_summary(audit: ThreatAudit) -> dict[str, object]:
+    baseline, profile = audit.baseline, audit.profile
+    return {
+        "strength": audit.strength,
+        "outcome": audit.outcome,
+        "payload_bits": audit.payload_bits,
+        "hosts": {name: getattr(audit, name) for name in ("own", "scored", "files")}
+        | {"shape": audit.format.shape},
+        "baseline": baseline and vars(baseline) | {"fragile": baseline.fragile},
+        "study": profile and vars(profile) | {"keyed": profile.keyed},
+        "calls": audit.calls,
+        "notes": list(audit.notes),
+    }
 
 
 def _design(settings: AuditSettings) -> list[str]:

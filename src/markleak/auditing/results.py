@@ -8,8 +8,10 @@ from statistics import median
 from typing import Literal, TypeAlias
 
 from markleak.auditing.distortions import UNDISTORTED
+from markleak.auditing.findings import THREATS, Threat, ThreatAudit, Trial, ease
 from markleak.auditing.hosts import AuditHost
 from markleak.auditing.settings import AuditSettings
+from markleak.media import Source
 from markleak.types import Defence, Verdict
 
 Experiment = Literal["strength", "exposure", "defence"]
@@ -24,6 +26,7 @@ LEAKED, PARTLY_LEAKED = 0.9, 0.4
 Leak = Literal["leaks", "partly", "not found"]
 Outcome = Literal["leaks", "partly", "not found", "unreadable", "rounds away", "outside"]
 
+_WORST_LAST = ("unreadable", "not found", "partly", "leaks")
 _MEASURES = (
     *("dwr_reached", "psnr", "ssim", "key_error", "key_correlation", "bit_error_rate"),
     *("holder_bit_error_rate", "removal_bit_error_rate", "forgery_bit_error_rate"),
@@ -175,21 +178,69 @@ class Audit:
     focus
         The DWR at which distortions, defences and better-informed attackers were measured.
     outside
-        Why the user's embedder could not be judged, or None if it could.
+        Why the key of the user's embedder could not be measured, or None if it could.
+    threat_audits
+        The trials of the four threats: for a watermarker at each strength, and else at the focus.
     """
 
     settings: AuditSettings
+    sources: Sequence[Source] = ()
     hosts: Sequence[AuditHost]
     versions: Mapping[str, str]
     rows: Sequence[AuditRow] = ()
     focus: float | None = None
     outside: str | None = None
+    threat_audits: Sequence[ThreatAudit] = ()
 
     def __repr__(self) -> str:
-        return f"<Audit: {self.outcome}, {len(self.rows)} rows, seed {self.settings.seed}>"
+        count = len(self.trials if self.settings.watermarker else self.rows)
+        return f"<Audit: {self.outcome}, {count} rows, seed {self.settings.seed}>"
 
     @property
     def outcome(self) -> Outcome:
+        """The threats' outcome at the strength that fared worst, or else how the key fares."""
+        found = self.worst.outcome if self.worst else "not found"
+        judged = self.outside is not None and self.worst and self.worst.baseline
+        if self.settings.watermarker or judged or found == "leaks":
+            return found
+        return (
+            "partly" if (found, self.key_outcome) == ("partly", "not found") else self.key_outcome
+        )
+
+    @property
+    def worst(self) -> ThreatAudit | None:
+        """The strength at which most threats were achieved, and with the fewest files."""
+
+        def harm(audit: ThreatAudit) -> tuple[int, int, int]:
+            files = [each.files for each in map(audit.easiest, THREATS) if each]
+            return _WORST_LAST.index(audit.outcome), len(files), -sum(files)
+
+        return max(self.threat_audits, key=harm, default=None)
+
+    @property
+    def keyed(self) -> bool | None:
+        """False if the key makes no difference, or if other keys read the mark."""
+        return self.worst.keyed if self.worst else None
+
+    @property
+    def trials(self) -> list[Trial]:
+        return [trial for audit in self.threat_audits for trial in audit.trials]
+
+    @property
+    def threats(self) -> dict[Threat, dict[str, object]]:
+        """For each threat, whether it was `achieved` at any strength, and the easiest way found."""
+        names = ("files", "attack", "knowledge", "success", "control", "psnr", "strength")
+        found: dict[Threat, dict[str, object]] = {}
+        for threat in THREATS:
+            ways = filter(None, (audit.easiest(threat) for audit in self.threat_audits))
+            way = min(ways, key=ease, default=None)
+            found[threat] = {"achieved": way is not None}
+            found[threat] |= {name: getattr(way, name, None) for name in names}
+            found[threat]["interval"] = way and [way.low, way.high]
+        return found
+
+    @property
+    def key_outcome(self) -> Outcome:
         """How the key fares at the readable strength that hides it best."""
         if self.outside is not None:
             return "outside"

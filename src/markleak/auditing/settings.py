@@ -2,9 +2,13 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from math import floor
+from math import floor, isfinite
 from numbers import Real
+from typing import Any
 
+import numpy as np
+
+from markleak.auditing.parts import USUAL_FILES
 from markleak.errors import InputError
 from markleak.grid import Shape
 from markleak.marking.design import DWR_RANGE
@@ -24,6 +28,11 @@ class AuditSettings:
         Key number k is drawn with the seed `seed + k`.
     embedder, decoder
         The names of the user's own functions, if any.
+    watermarker, strengths
+        The name of the user's own scheme, and the values of its knob. With one, no setting of the
+        mark applies.
+    files
+        The most files that an attacker learns from.
     """
 
     dwrs: tuple[float, ...]
@@ -36,6 +45,9 @@ class AuditSettings:
     defence: Defence
     embedder: str | None = None
     decoder: str | None = None
+    watermarker: str | None = None
+    strengths: tuple[float, ...] = ()
+    files: int = USUAL_FILES
 
     def __post_init__(self) -> None:
         require_choice("scheme", self.scheme, SCHEMES)
@@ -63,6 +75,18 @@ def parse_dwrs(value: str | float | Iterable[float]) -> tuple[float, ...]:
             f"{high} dB, such as 30, or 25,30,35, or 20:40:5 for start, end and step"
         )
     return tuple(sorted({round(dwr, 6) for dwr in dwrs}))
+
+
+def parse_strengths(value: str | float | Iterable[float]) -> tuple[float, ...]:
+    """Read `2`, `[1, 2.5]` or `"1,2.5"`. What is written as a whole number stays one."""
+    try:
+        words: Any = value.split(",") if isinstance(value, str) else np.ravel(value).tolist()  # type: ignore[arg-type]
+        numbers = [int(w) if str(w).strip().lstrip("+-").isdecimal() else float(w) for w in words]
+    except (TypeError, ValueError):
+        numbers = []
+    if not numbers or not all(map(isfinite, numbers)):
+        raise InputError(f"the strength {value!r} is not usable: give numbers, such as 2, or 1,2,4")
+    return tuple(dict.fromkeys(numbers))
 
 
 def _span(text: str) -> list[float]:

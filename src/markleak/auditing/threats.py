@@ -1,128 +1,157 @@
-"""What marking costs, and what an estimate lets an attacker do to the key holder's decoder."""
+"""The audit of one watermarker at one strength: mark, study, attack, and gather the findings."""
 
-import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+import time
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from math import prod
 
 import numpy as np
 
-from markleak.auditing.distortions import Distortion
-from markleak.auditing.hosts import AuditHost
-from markleak.auditing.markers import MarkedFiles, saved_path
-from markleak.decoding.removal import restore_file
-from markleak.errors import MarkleakWarning
-from markleak.estimate import Estimate
-from markleak.grid import Grid
-from markleak.marking.design import measure_host
-from markleak.marking.embedding import Embedder
-from markleak.marking.keys import as_secret
-from markleak.media import Frame, Source, open_source
-from markleak.media.strips import count_blocks, strips
-from markleak.modulation import Modulation
-from markleak.scoring import Pairing
-from markleak.types import NATURAL_DEFENCES
+from markleak.arrays import Array
+from markleak.auditing.attacker.study import Study, study_scheme
+from markleak.auditing.findings import ThreatAudit, Trial
+from markleak.auditing.journal import AuditJournal
+from markleak.auditing.judge import Judge
+from markleak.auditing.parts import USUAL_FILES, HostParts
+from markleak.auditing.trials import Campaign, make_exhibit, plan_campaigns, run_campaign
+from markleak.auditing.watermarker import Watermarker, check_marked
+from markleak.auditing.workers import Job, Workers
+from markleak.errors import warn
+from markleak.types import Notice, Progress
 
-_SSIM_GRID = Grid.at_origin((8, 8))
+MOST_CALLS = 2000
+"""To the user's functions, for each strength. More files than usual raise it in proportion."""
 
-
-def similarity(hosts: Sequence[AuditHost], marked: MarkedFiles) -> float | None:
-    """The mean SSIM of the luma, a strip of rows at a time. Audio has none."""
-    from skimage.metrics import structural_similarity
-
-    values, weights = [], []
-    for host, file in zip(hosts, marked.files, strict=True):
-        if file.medium == "audio":
-            return None
-        for frames in zip(host.source.frames(), file.frames(), strict=True):
-            for pair in zip(*(strips(frame, _SSIM_GRID, "luma") for frame in frames), strict=True):
-                old, new = (_SSIM_GRID.join(b.blocks, b.frame.planes[0].shape) for b in pair)
-                reach = pair[0].full_scale or float(np.ptp(old)) or 1.0
-                values.append(structural_similarity(old, new, data_range=reach))
-                weights.append(old.size)
-    return float(np.average(values, weights=weights)) if values else None
+# For the page's samples, and for the trial in a worker.
+_CALLS_KEPT_BACK = 150
+# What a typical audit takes: calls, and seconds of markleak's own for each sample of the hosts.
+_USUAL_CALLS, _SECONDS_FOR_A_SAMPLE = 1200, 1.2e-5
 
 
-def holder_errors(marked: MarkedFiles, files: Sequence[Source]) -> float:
-    """The key holder's bit error rate on these versions of the marked files."""
-    wrong = [
-        marked.marker.read(file, secret, marked).ravel() != secret.carrier_bits.ravel()
-        for file, secret in zip(files, marked.secrets, strict=True)
+def unaudited(parts: HostParts, strength: float | None, payload_bits: int) -> ThreatAudit:
+    """An audit in which nothing has been run."""
+    own, scored, files = parts.counts
+    return ThreatAudit(
+        strength=strength,
+        payload_bits=payload_bits,
+        format=parts.format,
+        own=own,
+        scored=scored,
+        files=files,
+        notes=parts.notes,
+    )
+
+
+def audit_threats(
+    scheme: Watermarker,
+    parts: HostParts,
+    workers: Workers,
+    journal: AuditJournal,
+    progress: Progress,
+) -> ThreatAudit:
+    """Run every campaign that the journal lacks, with its seed. Too few hosts run nothing."""
+    audit = unaudited(parts, scheme.strength, scheme.payload_bits)
+    if not audit.files:
+        return audit
+    owner, attacker = np.random.default_rng([journal.seed, *b"threats"]).spawn(2)
+    # A generator knows the seed that it came from, which would give the key away.
+    attacker = np.random.default_rng(attacker.integers(2**63))
+    parts = parts.shuffled(owner)
+
+    seconds = try_scheme(scheme, parts.samples[0])
+    plugins = (*workers.plugins, scheme.code.embedder, scheme.code.reader)
+    workers = workers.able_to(partial(try_scheme, scheme, parts.samples[0]), plugins)
+    samples = len(parts.samples) * prod(parts.format.shape)
+    expected = (_USUAL_CALLS * seconds + _SECONDS_FOR_A_SAMPLE * samples) / min(workers.count, 4)
+    progress(Notice(f"Trying the four threats, which should take {_duration(expected)}"), 0, None)
+
+    progress("Marking the hosts, and studying the scheme", 0, None)
+    lenient = replace(scheme, lenient=True)
+    jobs: list[Job] = [
+        partial(Judge.of, lenient, parts, owner),
+        partial(_study, replace(lenient), parts.samples[: audit.own], attacker),
     ]
-    return float(np.concatenate(wrong).mean())
-
-
-def removal_errors(
-    marked: MarkedFiles, files: Sequence[Source], estimate: Estimate, folder: Path
-) -> float:
-    """The key holder's bit error rate once the attacker has subtracted the estimate."""
-    if estimate.verdict == "none":
-        return holder_errors(marked, files)
-    restored = []
-    for place, file in enumerate(files):
-        path = saved_path(folder, place, file, "restored")
-        with warnings.catch_warnings(action="ignore", category=MarkleakWarning):
-            restore_file(file, path, estimate, force=True)
-        restored.append(open_source(path))
-    return holder_errors(marked, restored)
-
-
-def forgery_errors(
-    marked: MarkedFiles, host: AuditHost, estimate: Estimate, distortion: Distortion | None
-) -> float:
-    """The key holder's bit error rate on a new message that the attacker wrote.
-
-    It is written on the unmarked host turned half round, or played backwards, so that no block is
-    one that the attack saw. It then suffers the same distortion as the genuine mark did. Under a
-    key per file it is another file, and so is read with another nonce.
-    """
-    secret = marked.secrets[0]
-    grid = Grid.at_origin(secret.block)
-    frame = _turned(host.first_scene())
-    random = np.random.default_rng([marked.seed, *b"forgery"])
-    shape = (count_blocks(frame, grid, secret.channel), len(secret.carriers))
-    bits = random.integers(0, 2, shape, dtype=np.uint8)
-    if secret.defence == "key-per-file":
-        secret = replace(secret, nonce=random.bytes(len(secret.nonce)))
-    modulation = Modulation(secret.scheme)
-    if not modulation.switches:
-        bits[:] = 1
-    frames = iter([frame])
-    if estimate.verdict != "none":
-        # A forger who has found more carriers than the key holder reads uses the strongest.
-        used = bits[:, : len(estimate.carriers)]
-        carriers = estimate.carriers[: used.shape[1]]
-        stolen = replace(as_secret(estimate), bits=bits[:, 0], carriers=carriers, carrier_bits=used)
-        if secret.defence in NATURAL_DEFENCES:
-            # This estimate is a direction. A forger picks the strength: here, the genuine mark's.
-            key = stolen.key * np.linalg.norm(secret.key) / (np.linalg.norm(stolen.key) or 1)
-            stolen = replace(stolen, key=key, key_zero=-key)
-        frames = Embedder(stolen, measure_host([frame], grid, stolen.channel, "none"), 1).mark(
-            frames
+    prepared = dict(workers.run(jobs))
+    judge, (study, studied) = prepared[0], prepared[1]
+    spent = _Spent(scheme.calls + judge.scheme.calls + studied, judge.scheme.raised)
+    audit = replace(audit, baseline=judge.baseline, profile=study.profile)
+    if judge.baseline.readable:
+        trials = _run_campaigns(judge, study, spent, workers, journal, progress)
+        audit = replace(audit, trials=trials)
+    progress("Making the samples", 0, None)
+    ((_, (exhibit, calls)),) = workers.run([partial(make_exhibit, judge, study, audit)])
+    notes = list(audit.notes)
+    if spent.raised:
+        notes.append(
+            f'The decoder raised an error {spent.raised} times, which counts as "no mark".'
         )
-    if distortion is not None:
-        frames = distortion.apply(frames, host.source, marked.seed)
-    forged = _Forgery(name="the forgery", path=None, medium=host.source.medium, frame=next(frames))
-    written = replace(secret, bits=bits[:, 0], carrier_bits=bits, counts=())
-    read = marked.marker.read(forged, written, marked).reshape(shape)
-    if estimate.verdict == "none":
-        return float(np.mean(read != bits))
-    # The estimate tells neither the carriers' order nor, in a symmetric scheme, 1 from 0, so a
-    # forger tries the message each way.
-    errors = np.mean(read[:, :, None] != bits[:, None], axis=0)
-    pairing = Pairing.best(1 - 2 * errors, modulation.symmetric)
-    paired = errors[np.arange(len(errors)), pairing.partners]
-    return float(np.where(pairing.swapped, 1 - paired, paired).mean())
+        warn(notes[-1])
+    return replace(audit, exhibit=exhibit, calls=spent.calls + calls, notes=notes)
 
 
-def _turned(frame: Frame) -> Frame:
-    alpha = None if frame.alpha is None else np.flip(frame.alpha)
-    return replace(frame, planes=tuple(map(np.flip, frame.planes)), alpha=alpha)
+def try_scheme(scheme: Watermarker, host: Array) -> float:
+    """Mark a host and read it, so that a fault shows at once. Return the seconds for a call."""
+    payload = (np.arange(scheme.payload_bits) % 2).astype(np.uint8)
+    # Twice, since the first call may load a model.
+    for key in (1, 2):
+        start = time.perf_counter()
+        marked = scheme.embed(host, payload, key)
+        check_marked(scheme, host, marked)
+        scheme.read(marked, key, host)
+    return (time.perf_counter() - start) / 2
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Forgery(Source):
-    frame: Frame
+def _duration(seconds: float) -> str:
+    if seconds < 80:
+        return f"about {max(10, round(seconds, -1)):.0f} seconds"
+    return f"about {seconds / 60:.0f} minutes" if seconds > 90 else "about a minute and a half"
 
-    def frames(self) -> Iterator[Frame]:
-        yield self.frame
+
+def _study(
+    scheme: Watermarker, hosts: Sequence[Array], rng: np.random.Generator
+) -> tuple[Study, int]:
+    return study_scheme(scheme, hosts, rng), scheme.calls
+
+
+@dataclass
+class _Spent:
+    """Calls so far, and those in which the decoder raised."""
+
+    calls: int
+    raised: int
+
+
+def _run_campaigns(
+    judge: Judge,
+    study: Study,
+    spent: _Spent,
+    workers: Workers,
+    journal: AuditJournal,
+    progress: Progress,
+) -> list[Trial]:
+    """Share out the calls, and then what is left of them among the campaigns that ran short."""
+    most = MOST_CALLS * max(1, judge.parts.counts[2] / USUAL_FILES) - _CALLS_KEPT_BACK
+    found: dict[Campaign, list[Trial]] = {each: [] for each in plan_campaigns(judge, study)}
+    campaigns = list(found)
+    for turn in range(2):
+        names = {each: (judge.scheme.strength, turn, each) for each in campaigns}
+        waiting = [each for each in campaigns if names[each] not in journal]
+        share = (most - spent.calls) / sum(each.weight for each in campaigns)
+        jobs = [
+            partial(run_campaign, judge, study, each, int(share * each.weight), found[each])
+            for each in waiting
+        ]
+        stage = "Attacking" + ", resumed" * (waiting != campaigns)
+        progress(stage, before := len(campaigns) - len(waiting), len(campaigns))
+        for done, (number, result) in enumerate(workers.run(jobs), before + 1):
+            journal[names[waiting[number]]] = asdict(result)
+            progress(stage, done, len(campaigns))
+        for campaign, name in names.items():
+            found[campaign] = [Trial(**row) for row in journal[name]["trials"]]
+            spent.calls += journal[name]["calls"]
+            spent.raised += journal[name]["raised"]
+        campaigns = [each for each in campaigns if any(trial.cut_short for trial in found[each])]
+        if not campaigns:
+            break
+    return [trial for trials in found.values() for trial in trials]

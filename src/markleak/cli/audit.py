@@ -36,12 +36,24 @@ def _usable_dwrs(_context: click.Context, _option: click.Parameter, value: str) 
 @click.argument("hosts", metavar="HOST...", type=PATH, nargs=-1, required=True)
 @folder_option(required=True, help="The folder for report.html, results.csv and results.json.")
 @click.option(
+    "--watermarker",
+    metavar="FILE.py[:NAME]",
+    help="Audit your own scheme: payload_bits, embed(host, payload, key) and decode(marked, key).",
+)
+@click.option("--strength", metavar="A,B,C", help="Values to try for its own strength argument.")
+@click.option(
+    "--files",
+    type=click.IntRange(1),
+    metavar="N",
+    help="The most marked files that an attacker learns from.  [default: 32]",
+)
+@click.option(
     "--dwr",
     default="20:40:5",
     show_default=True,
     callback=_usable_dwrs,
     metavar="30|25,30|20:40:5",
-    help="The strengths to try, in decibels. Higher is fainter.",
+    help="The strengths of a built-in mark or an embedder, in decibels. Higher is fainter.",
 )
 @click.option(
     "--keys",
@@ -88,7 +100,7 @@ def command(
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Mark your own media, attack the saved files blind, and report how much leaks.
+    """Find from how many marked files someone can remove, copy, read or forge a watermark.
 
     HOST... are unmarked files or folders, which are all marked under one key. After an
     interruption, the same command goes on from the cases that were done.
@@ -116,6 +128,13 @@ def _check_call(options: dict[str, Any], scheduler: str | None) -> None:
         raise click.UsageError(
             f"your own embedder decides the {decided[0]}: leave out --{decided[0]}"
         )
+    if options["strength"] and not options["watermarker"]:
+        raise click.UsageError("--strength needs --watermarker: for other marks, use --dwr")
+    source = click.get_current_context().get_parameter_source
+    others = ("dwr", "keys", "scheme", "block", "channel", "gain", "defence", "embedder", "decoder")
+    given = [name for name in others if source(name) is not click.core.ParameterSource.DEFAULT]
+    if options["watermarker"] and given:
+        raise click.UsageError(f"--{given[0]} does not apply to a watermarker: leave it out")
     if options["decoder"] and not options["embedder"]:
         raise click.UsageError("--decoder needs --embedder")
     if scheduler and options["workers"]:

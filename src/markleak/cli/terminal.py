@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import click
 
 from markleak.report.text import printable
-from markleak.types import Progress
+from markleak.types import Notice, Progress
 
 _SECONDS_BETWEEN_LINES = 10
 _PROSE_WIDTH = 88
@@ -99,11 +99,14 @@ def progress() -> Iterator[Progress]:
     current: dict[str, bars.TaskID] = {}
 
     def update(stage: str, done: int, total: int | None) -> None:
-        if stage not in current:
+        if isinstance(stage, Notice):
+            display.console.print(printable(stage), markup=False, highlight=False)
+        elif stage not in current:
             while current:
                 display.remove_task(current.popitem()[1])
             current[stage] = display.add_task(printable(stage), total=total)
-        display.update(current[stage], completed=done, total=total)
+        if stage in current:
+            display.update(current[stage], completed=done, total=total)
 
     with display:
         yield update
@@ -117,6 +120,9 @@ class _LogProgress:
         self._stage, self._began, self._first = "", self._last_line, 0
 
     def __call__(self, stage: str, done: int, total: int | None) -> None:
+        if isinstance(stage, Notice):
+            click.echo(printable(stage), err=True)
+            return
         now = time.monotonic()
         if stage != self._stage or done < self._first:
             self._stage, self._began, self._first = stage, now, done

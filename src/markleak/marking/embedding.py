@@ -78,6 +78,12 @@ def mark_array(source: Source, options: EmbedOptions) -> tuple[Array, Secret]:
     return marked, embedder.measured()
 
 
+def mark_frames(source: Source, options: EmbedOptions) -> tuple[list[Frame], Secret]:
+    """The marked frames of a small host, and the secret."""
+    embedder = _prepare(source, options, silent)
+    return list(embedder.mark(source.counted())), embedder.measured()
+
+
 def mark_file(
     source: Source,
     path: PathLike,

@@ -63,6 +63,16 @@ class FileSource(Source):
     path: Path
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FrameSource(Source):
+    """One frame that is already in memory."""
+
+    frame: Frame
+
+    def frames(self) -> Iterator[Frame]:
+        yield self.frame
+
+
 @dataclass(frozen=True)
 class Destination:
     """The temporary file that a writer fills, with the name and suffix that the user chose."""

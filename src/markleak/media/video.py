@@ -176,6 +176,14 @@ def to_av_frame(frame: Frame, format: str) -> VideoFrame:
     return av_frame
 
 
+def to_rgb(frame: Frame) -> Frame:
+    """A YUV frame as RGB in 8 or 16 bits, by FFmpeg's usual conversion."""
+    deep = frame.bit_depth > 8
+    av_frame = to_av_frame(frame, next(formats_for(frame)))
+    colours = av_frame.to_ndarray(format="rgb48le" if deep else "rgb24")
+    return Frame(tuple(np.moveaxis(colours, -1, 0)), "rgb", (0, 2 ** (16 if deep else 8) - 1))
+
+
 def formats_for(frame: Frame) -> Iterator[str]:
     """Name the pixel formats that would hold a frame exactly. Some may not exist."""
     dtype, alpha = frame.planes[0].dtype, "" if frame.alpha is None else "a"

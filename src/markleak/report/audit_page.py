@@ -157,11 +157,10 @@ def _details(audit: Audit) -> Iterator[tuple[str, str]]:
 
 def audit_files(audit: Audit) -> dict[str, bytes]:
     """The contents of the "report", "csv" and "json" files."""
-    rows = [row.record() for row in audit.rows]
     return {
         "report": audit_page(audit),
         "csv": csv_text(record.table(audit)).encode(),
-        "json": json_text(audit_json(audit) | {"rows": rows}).encode(),
+        "json": json_text(audit_json(audit) | record.rows(audit)).encode(),
     }
 
 

@@ -1,0 +1,71 @@
+"""One channel of a file as log magnitudes: a picture's whole spectrum, or sound's spectrogram."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft, ndimage, signal
+
+from markleak.arrays import Array, Floats
+from markleak.auditing.parts import SampleFormat
+from markleak.channels import directions, readings
+from markleak.grid import Shape
+from markleak.hosts.spectrum.bins import without_envelope
+from markleak.hosts.spectrum.model import LOG_VARIANCE
+
+SOUND_FRAMES = (256, 1024, 4096)
+_NEIGHBOURS = 49
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrogram:
+    """Its planes are (rows or frames, bins). `frame` is a picture's shape, or a frame's length."""
+
+    format: SampleFormat
+    channel: str
+    frame: Shape
+
+    @property
+    def centres(self) -> Array:
+        """The sample in the middle of each frame of sound."""
+        (length,) = self.format.shape
+        return np.asarray(self._short_time.t(length).clip(0, length - 1), np.intp)
+
+    def fine_structure(self, samples: Array) -> Floats:
+        """The log magnitudes, less their smooth envelope."""
+        logs = np.log(np.abs(self._bins(samples)) + self.format.step / 4).astype(np.float32)
+        fine = without_envelope(logs if self.format.rate else logs[None], self.frame)
+        # The bins in which the host all but vanishes would outweigh the rest.
+        return np.asarray(fine.reshape(logs.shape).clip(min=-2))
+
+    def evidence(self, samples: Array) -> Floats:
+        """The fine structure, which counts for less where a voice or a note ripples by itself."""
+        fine = self.fine_structure(samples)
+        ripple = ndimage.uniform_filter1d(fine**2, _NEIGHBOURS)
+        return np.asarray(fine * np.minimum(1, LOG_VARIANCE / (ripple + 1e-9)) ** 2)
+
+    def log_gains(self, host: Array, marked: Array) -> Floats:
+        """What a mark adds to the fine structure."""
+        return self.fine_structure(marked) - self.fine_structure(host)
+
+    def change(self, log_gains: Floats, samples: Array) -> Floats:
+        """What these gains would add to a file, with its phases kept."""
+        format, bins = self.format, self._bins(samples) * np.expm1(log_gains.clip(-2, 2))
+        if format.rate:
+            plane = self._short_time.istft(bins.T, k1=format.shape[0])
+        else:
+            plane = fft.irfft2(bins, format.shape, norm="ortho")
+        direction = directions(format.layout, format.channels, self.channel)[0]
+        return np.asarray(plane[..., None] * direction)
+
+    def _bins(self, samples: Array) -> Array:
+        format = self.format
+        plane = format.real(samples) @ readings(format.layout, format.channels, self.channel)[0]
+        plane -= plane.mean()
+        bins = self._short_time.stft(plane).T if format.rate else fft.rfft2(plane, norm="ortho")
+        return np.asarray(bins)
+
+    @cached_property
+    def _short_time(self) -> signal.ShortTimeFFT:
+        (length,) = self.frame
+        return signal.ShortTimeFFT.from_window("hann", 1, length, length // 2, scale_to="psd")
