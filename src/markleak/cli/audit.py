@@ -20,6 +20,7 @@ from markleak.types import AUDIO_GAINS, DEFENCES, SCHEMES
 
 if TYPE_CHECKING:
     from markleak.auditing.results import Audit
+    from markleak.report.page import Table
 
 
 def _usable_dwrs(_context: click.Context, _option: click.Parameter, value: str) -> str:
@@ -144,20 +145,38 @@ def _check_call(options: dict[str, Any], scheduler: str | None) -> None:
 def _show(result: "Audit") -> None:
     from markleak.report import audit_text
     from markleak.report.audit_text import plain
+    from markleak.report.threat_text import threat_cards
 
     finding = audit_text.audit_finding(result)
     terminal.say(plain(f"{finding.headline}."), bold=True)
     terminal.say_wrapped(plain(" ".join(finding.sentences)))
+    cards = threat_cards(result)
+    for card in cards:
+        terminal.heading(f"{card.name}: {card.answer.lower()}")
+        terminal.say_wrapped(plain(" ".join(card.sentences)))
+    caveat = "A failed attack is no proof of security."
     if result.focus is None:
+        if cards:
+            terminal.say()
+            terminal.say_wrapped(caveat)
         return
-    terminal.say_wrapped(
-        f"{plain(audit_text.security_answer(result))} A failed attack is no proof of security."
-    )
-    for title, table in (
-        ("By strength", audit_text.strength_table(result)),
-        (f"By defence, at {result.focus:g} dB", audit_text.defence_table(result)),
-    ):
-        terminal.heading(title)
-        rows = [list(table[0]), *([plain(cell.text) for cell in row.values()] for row in table)]
-        width = max(len(first) for first, *_ in rows)
-        terminal.print_numbers([first.ljust(width), *rest] for first, *rest in rows)
+    answers = [audit_text.security_answer(result), caveat]
+    if cards:
+        key = audit_text.key_finding(result)
+        terminal.heading("The key")
+        answers = [f"{key.headline}.", *key.sentences[1:], *answers]
+    terminal.say_wrapped(plain(" ".join(answers)))
+    _show_table("By strength", audit_text.strength_table(result))
+    _show_table(f"By defence, at {result.focus:g} dB", audit_text.defence_table(result))
+
+
+def _show_table(title: str, table: "Table") -> None:
+    """Each heading takes two lines, which keeps the table narrow."""
+    from markleak.report.audit_text import plain
+
+    headings = [name.rpartition(" ") for name in table[0]]
+    rows = [[each[line] for each in headings] for line in (0, 2)]
+    rows += [[plain(cell.text) for cell in row.values()] for row in table]
+    width = max(len(first) for first, *_ in rows)
+    terminal.heading(title)
+    terminal.print_numbers([first.ljust(width), *rest] for first, *rest in rows if any(rest))

@@ -20,9 +20,10 @@ from markleak.auditing.results import (
     MedianRange,
     median_ranges,
 )
-from markleak.report.audit_text import ATTACK_NAMES, capital, defence_name
+from markleak.report.audit_text import ATTACK_NAMES, defence_name
 from markleak.report.page import legend_above
 from markleak.report.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RULE, SKY, VERMILION
+from markleak.report.text import capital
 from markleak.types import Defence
 
 # Wherever they appear, the key holder is blue and the blind attacker vermilion.

@@ -9,10 +9,11 @@ from markleak.auditing.results import LEAKED, PARTLY_LEAKED, READABLE, Audit
 from markleak.grid import describe_shape
 from markleak.report import audit_figures as figures
 from markleak.report import audit_text
-from markleak.report.audit_text import decibels, defence_phrase
-from markleak.report.page import FigurePanel, panel, render_page
+from markleak.report.audit_text import defence_phrase
+from markleak.report.page import FigurePanel, Table, panel, render_page
 from markleak.report.tables import csv_text, json_text
-from markleak.report.text import counted, listed, percent
+from markleak.report.text import counted, decibels, listed, percent
+from markleak.report.threat_text import threat_cards
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class PageSection:
     question: str
     answer: str
     panels: list[FigurePanel]
-    table: audit_text.Table
+    table: Table
     note: str
 
 
@@ -30,13 +31,20 @@ def audit_page(audit: Audit) -> bytes:
     return render_page(
         "audit.html",
         finding=audit_text.audit_finding(audit),
-        names=[host.source.name for host in sorted(audit.hosts, key=lambda host: host.number)],
+        names=_names(audit),
+        cards=threat_cards(audit),
         sections=[] if audit.focus is None else list(_sections(audit, audit.focus)),
         details=dict(_details(audit)),
         audit_command=record.audit_command(audit),
         case=case,
         case_commands=case and record.case_commands(audit, case),
     )
+
+
+def _names(audit: Audit) -> list[str]:
+    if audit.settings.watermarker:
+        return [audit.settings.watermarker]
+    return [host.source.name for host in sorted(audit.hosts, key=lambda host: host.number)]
 
 
 def _sections(audit: Audit, dwr: float) -> Iterator[PageSection]:
@@ -139,12 +147,18 @@ def _sections(audit: Audit, dwr: float) -> Iterator[PageSection]:
 
 def _details(audit: Audit) -> Iterator[tuple[str, str]]:
     settings = audit.settings
-    blocks = f"{counted(audit.n_blocks, 'block')} of {describe_shape(settings.block)}"
-    yield "Hosts", f"{counted(len(audit.hosts), 'input')}, with {blocks}"
+    if settings.watermarker:
+        yield "Watermarker", settings.watermarker
+        names = listed([source.name for source in audit.sources], 3)
+        yield "Inputs", names
+        yield "Seed", str(settings.seed)
+    else:
+        blocks = f"{counted(audit.n_blocks, 'block')} of {describe_shape(settings.block)}"
+        yield "Hosts", f"{counted(len(audit.hosts), 'input')}, with {blocks}"
     if settings.embedder:
         yield "Embedder", settings.embedder
         yield "Decoder", settings.decoder or "markleak's own, with the measured key"
-    if audit.outside is None:
+    if audit.outside is None and not settings.watermarker:
         mark = [f"{settings.scheme} in {settings.channel}"]
         mark += [f"scaled by each block's {settings.gain} level"] * (settings.gain != "none")
         mark += [f"with {defence_phrase(audit, settings.defence)}"] * (settings.defence != "none")

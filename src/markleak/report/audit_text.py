@@ -5,8 +5,8 @@ a column's name to its cell, and then what they all call things.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from math import isfinite
-from typing import TypeAlias
 
 from markleak.auditing.distortions import UNDISTORTED
 from markleak.auditing.results import (
@@ -18,8 +18,10 @@ from markleak.auditing.results import (
     Leak,
     SecurityLevel,
 )
-from markleak.report.page import PageFinding, TableCell, Tone
-from markleak.report.text import counted, listed, percent, rounded
+from markleak.report.page import PageFinding, Table, TableCell, Tone
+from markleak.report.text import capital, counted, decibels, listed, percent, rounded
+from markleak.report.threat_text import threat_finding, why_not_tried
+from markleak.report.threat_verdicts import too_few, verdicts
 from markleak.types import Defence
 
 # By whether removal works, and whether forgery does.
@@ -29,8 +31,6 @@ _ABILITIES = {
     (False, True): "can forge a message that the true decoder accepts, but did not erase this one",
     (False, False): "could neither erase the message nor forge one",
 }
-
-Table: TypeAlias = list[dict[str, TableCell]]
 
 # For each measure, its column's heading and its format.
 _COLUMNS: dict[str, tuple[str, Callable[[float], str]]] = {
@@ -81,7 +81,37 @@ _DEFENCE_NOTES: dict[Defence, str] = {
 
 
 def audit_finding(audit: Audit) -> PageFinding:
-    """What the page and the terminal say first."""
+    """What the page and the terminal say first. Whatever decides the outcome gives the headline."""
+    found = audit.worst
+    if found is None:
+        return key_finding(audit)
+    threats = threat_finding(audit)
+    if audit.settings.watermarker:
+        return threats
+    key = key_finding(audit)
+    if found.baseline is None:
+        return replace(key, sentences=(*key.sentences, why_not_tried(found)))
+    if audit.outside is not None:
+        return replace(threats, sentences=(*threats.sentences, " ".join(key.sentences)))
+    if not verdicts(audit):
+        parts = f"On parts of {found.format}, the decoder could not read the mark"
+        unread = f"{parts}, so the four threats were not tried."
+        return replace(key, sentences=(*key.sentences, unread))
+    # The key's own section has the rest of its finding.
+    sentences = (*threats.sentences, key.sentences[0])
+    if found.outcome == "leaks" or found.outcome == audit.outcome != audit.key_outcome:
+        return replace(threats, sentences=sentences)
+    little = audit.outcome == "not found" and too_few(found)
+    headline = key.headline + ", and there was too little material for the four threats" * little
+    tone = threats.tone if key.tone == "nothing" else key.tone
+    return PageFinding(tone, headline, (key.sentences[0], *threats.sentences))
+
+
+def key_finding(audit: Audit) -> PageFinding:
+    """What the measurements of the key come to, for a built-in mark or an embedder."""
+    if audit.outside is not None and audit.worst and audit.worst.baseline:
+        why = "The key itself was not measured, which takes one pattern in block after block."
+        return PageFinding("partly", "The key was not measured", (why, audit.outside))
     if audit.outside is not None:
         why = "markleak attacks marks that add the same pattern to block after block."
         sentences = (f"{why} This embedder does not.", audit.outside, "No attack was run.")
@@ -95,7 +125,7 @@ def audit_finding(audit: Audit) -> PageFinding:
         return PageFinding(
             "partly", "The mark rounds away at every strength that was tried", (lost,)
         )
-    outcome = audit.outcome
+    outcome = audit.key_outcome
     leak = audit.summary(audit.focus).leak
     tone = LEAK_TONES["not found"] if outcome == "not found" and leak == "not found" else "partly"
     return PageFinding(
@@ -110,7 +140,7 @@ def _headline(audit: Audit) -> str:
     readable = [each for each in audit.strengths if each.readable]
     if not readable:
         return "Even the key holder cannot read this watermark at the strengths tried"
-    if audit.outcome == "leaks":
+    if audit.key_outcome == "leaks":
         if len(audit.settings.dwrs) == 1:
             return f"This watermark leaks its key at {_strengths(audit, readable)}"
         return "This watermark leaks its key at every readable strength tried"
@@ -118,7 +148,7 @@ def _headline(audit: Audit) -> str:
         if _leaking(audit.strengths, "partly"):
             return "This watermark leaks part of its key"
         return "The attack did not find this watermark's key"
-    if audit.outcome == "partly":
+    if audit.key_outcome == "partly":
         return "This watermark leaks all or part of its key at every readable strength tried"
     return "This watermark leaks its key at some strengths, but not at every readable one"
 
@@ -128,12 +158,20 @@ def strength_answer(audit: Audit) -> str:
     readable = [each for each in audit.strengths if each.readable]
     if not readable:
         return "No: the mark cannot be read at any of them. Try lower DWRs, or larger blocks."
-    if hidden := _leaking(readable, "not found"):
+    hidden = _leaking(readable, "not found")
+    if audit.worst and audit.worst.outcome in ("leaks", "partly"):
+        if [each.dwr for each in hidden] == [audit.focus]:
+            return (
+                f"No. At {_strengths(audit, hidden)} this attack did not find the key, but the "
+                "four threats show a leak there."
+            )
+        hidden = [each for each in hidden if each.dwr != audit.focus]
+    if hidden:
         return (
             f"Perhaps. At {_strengths(audit, hidden)} the mark can be read, and the attack did not "
             "find the key. More files under the same key may yet give it away."
         )
-    how = "the key" if audit.outcome == "leaks" else "at least part of the key"
+    how = "the key" if audit.key_outcome == "leaks" else "at least part of the key"
     return f"No. Wherever the key holder can read the mark, the attacker gets {how}."
 
 
@@ -191,7 +229,17 @@ def use_answer(audit: Audit) -> str:
         return f"{at} the key holder cannot read the mark even before an attack."
     removes = not found.reads("removal_bit_error_rate")
     forges = found.reads("forgery_bit_error_rate")
-    return f"{at} the attacker {_ABILITIES[removes, forges]}."
+    if not (judged := verdicts(audit)):
+        return f"{at} the attacker {_ABILITIES[removes, forges]}."
+    answer = f"{at}, this one estimate of the key {_ABILITIES[removes, forges]}."
+    achieved = {each.threat for each in judged if each.status == "achieved"}
+    if (removes, forges) == ("remove" in achieved, "forge" in achieved):
+        return answer
+    return (
+        f"{answer} The four threats differ from this because they are another test: of more "
+        "attacks, on parts with a short repeated payload, and counted only where they clearly beat "
+        "a control."
+    )
 
 
 def distortion_answer(audit: Audit) -> str:
@@ -358,14 +406,6 @@ def _level_cell(audit: Audit, level: SecurityLevel) -> TableCell:
         notes.append(f"{rounded(level.fewest)} to {most} over the keys")
     basis = ", extrapolated" * (level.basis == "extrapolated")
     return TableCell(blocks_needed(level) + basis, "; ".join(filter(None, notes)))
-
-
-def capital(words: str) -> str:
-    return words[:1].upper() + words[1:]
-
-
-def decibels(dwr: float) -> str:
-    return f"{dwr:g}\N{NO-BREAK SPACE}dB"
 
 
 def defence_name(audit: Audit, defence: Defence) -> str:

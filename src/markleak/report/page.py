@@ -4,7 +4,7 @@ import base64
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Literal
+from typing import Literal, TypeAlias
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
@@ -14,7 +14,7 @@ from markleak.report import text
 from markleak.report.style import canvas, render
 from markleak.version import __version__
 
-Tone = Literal["found", "partly", "nothing"]
+Tone = Literal["found", "partly", "nothing", "unknown"]
 
 # A phone shows a figure of this width, in inches, at about its natural size.
 _WIDTH, _HEIGHT = 3.7, 2.8
@@ -27,6 +27,10 @@ class TableCell:
     text: str
     note: str = ""
     tone: Tone | None = None
+
+
+Table: TypeAlias = list[dict[str, TableCell]]
+"""Each row maps a column's name to its cell."""
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,14 @@ def percent(share: float) -> str:
     return f"{share:.0%}" if rough else f"{share:.1%}"
 
 
+def capital(words: str) -> str:
+    return words[:1].upper() + words[1:]
+
+
+def decibels(dwr: float) -> str:
+    return f"{dwr:g}\N{NO-BREAK SPACE}dB"
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
