@@ -119,3 +119,11 @@ def test_a_forgery_that_worked_with_one_key_is_not_said_to_have_failed(make_audi
     failed = [replace(audit.rows[1], seed=seed, forgery_bit_error_rate=0.5) for seed in (1, 2)]
     answer = defence_answer(replace(audit, rows=[*audit.rows, *failed]))
     assert answer.endswith("a forgery on another file worked with some keys.")
+
+
+def test_of_two_keys_the_harder_is_named_beside_the_level(make_audit):
+    audit = make_audit({30: LEAKS})
+    easy = [replace(row, key_correlation=1.0) for row in audit.rows]
+    rows = [*easy, *(replace(row, seed=1) for row in audit.rows)]
+    answer = security_answer(replace(audit, rows=rows, settings=replace(audit.settings, keys=2)))
+    assert "at most 1,024 blocks (25% of a picture, but the hardest of 2 keys took" in answer

@@ -1,6 +1,7 @@
-"""Both pages in a real browser, with a file name and a message that look like markup."""
+"""The pages in a real browser, with a file name and a message that look like markup."""
 
 import shutil
+from dataclasses import replace
 
 import pytest
 from PIL import Image
@@ -20,7 +21,7 @@ pytestmark = pytest.mark.skipif(
 
 
 @pytest.fixture(scope="module")
-def pages(make_estimate, make_audit, camera, tmp_path_factory):
+def pages(make_estimate, make_audit, outcomes, of_watermarker, camera, tmp_path_factory):
     folder = tmp_path_factory.mktemp("pages")
     Image.fromarray(camera).save(folder / NAME)
     bits = message_bits(MESSAGE, 4096).astype(float)
@@ -28,6 +29,12 @@ def pages(make_estimate, make_audit, camera, tmp_path_factory):
     write_attack_page(folder / "attack.html", estimate, open_sources(folder / NAME))
     audit = make_audit({20: (1, 0.01), 30: (0.85, 0.1), 40: (0, 0.3)}, folder / NAME)
     (folder / "audit.html").write_bytes(audit_page(audit))
+    both = replace(audit, threat_audits=outcomes["built-in, both leak"].threat_audits)
+    (folder / "both.html").write_bytes(audit_page(both))
+    *others, worst = outcomes["strengths"].threat_audits
+    trials = [*worst.trials, replace(worst.trials[0], attack="own key", note=MESSAGE)]
+    worst = replace(worst, trials=trials, notes=[MESSAGE])
+    (folder / "threats.html").write_bytes(audit_page(of_watermarker(*others, worst, name=NAME)))
     return folder
 
 
@@ -39,7 +46,10 @@ def browser():
         opened.close()
 
 
-@pytest.mark.parametrize(("name", "n_figures"), [("attack.html", 6), ("audit.html", 8)])
+@pytest.mark.parametrize(
+    ("name", "n_figures"),
+    [("attack.html", 6), ("audit.html", 8), ("both.html", 18), ("threats.html", 10)],
+)
 def test_a_page_stands_alone_and_fits(browser, pages, name, n_figures):
     page, requests, complaints = browser.new_page(), [], []
     page.on("request", lambda request: requests.append(request.url))
@@ -57,5 +67,5 @@ def test_a_page_stands_alone_and_fits(browser, pages, name, n_figures):
     assert [url for url in requests if not url.startswith("data:")] == [page.url]
     assert complaints == []
     assert NAME in text
-    assert MESSAGE in text or name == "audit.html"
+    assert MESSAGE in text or name in ("audit.html", "both.html")
     assert "A failed attack is no proof of security" in text

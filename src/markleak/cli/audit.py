@@ -145,6 +145,7 @@ def _check_call(options: dict[str, Any], scheduler: str | None) -> None:
 def _show(result: "Audit") -> None:
     from markleak.report import audit_text
     from markleak.report.audit_text import plain
+    from markleak.report.threat_advice import advice
     from markleak.report.threat_text import threat_cards
 
     finding = audit_text.audit_finding(result)
@@ -154,6 +155,9 @@ def _show(result: "Audit") -> None:
     for card in cards:
         terminal.heading(f"{card.name}: {card.answer.lower()}")
         terminal.say_wrapped(plain(" ".join(card.sentences)))
+    if changes := advice(result):
+        terminal.heading("What to change, with no promise of safety")
+        terminal.print_facts((each.change, ", ".join(each.threats)) for each in changes)
     caveat = "A failed attack is no proof of security."
     if result.focus is None:
         if cards:
@@ -176,7 +180,10 @@ def _show_table(title: str, table: "Table") -> None:
 
     headings = [name.rpartition(" ") for name in table[0]]
     rows = [[each[line] for each in headings] for line in (0, 2)]
-    rows += [[plain(cell.text) for cell in row.values()] for row in table]
+    cells = [[plain(cell.text) for cell in row.values()] for row in table]
+    rows += [[cell.replace(", unreadable", "*") for cell in row] for row in cells]
     width = max(len(first) for first, *_ in rows)
     terminal.heading(title)
     terminal.print_numbers([first.ljust(width), *rest] for first, *rest in rows if any(rest))
+    if rows[2:] != cells:
+        terminal.say("  * The key holder cannot read the mark.")

@@ -13,6 +13,8 @@ from markleak.report.audit_text import defence_phrase
 from markleak.report.page import FigurePanel, Table, panel, render_page
 from markleak.report.tables import csv_text, json_text
 from markleak.report.text import counted, decibels, listed, percent
+from markleak.report.threat_page import threat_sections
+from markleak.report.threat_tables import material_details
 from markleak.report.threat_text import threat_cards
 
 
@@ -27,12 +29,14 @@ class PageSection:
 
 def audit_page(audit: Audit) -> bytes:
     """The content of report.html."""
-    case = record.worked_case(audit)
+    case, cards, threats = record.worked_case(audit), threat_cards(audit), threat_sections(audit)
     return render_page(
         "audit.html",
         finding=audit_text.audit_finding(audit),
         names=_names(audit),
-        cards=threat_cards(audit),
+        cards=cards,
+        threats=threats,
+        key=audit_text.key_finding(audit) if cards and audit.focus is not None else None,
         sections=[] if audit.focus is None else list(_sections(audit, audit.focus)),
         details=dict(_details(audit)),
         audit_command=record.audit_command(audit),
@@ -149,8 +153,7 @@ def _details(audit: Audit) -> Iterator[tuple[str, str]]:
     settings = audit.settings
     if settings.watermarker:
         yield "Watermarker", settings.watermarker
-        names = listed([source.name for source in audit.sources], 3)
-        yield "Inputs", names
+        yield "Inputs", listed([source.name for source in audit.sources], 3)
         yield "Seed", str(settings.seed)
     else:
         blocks = f"{counted(audit.n_blocks, 'block')} of {describe_shape(settings.block)}"
@@ -166,6 +169,8 @@ def _details(audit: Audit) -> Iterator[tuple[str, str]]:
         yield "The blind attacker knows", "the scheme, channel and blocks; no key, bits or strength"
         yield "DWRs", listed([f"{dwr:g}" for dwr in settings.dwrs], 20)
         yield "Keys", f"{settings.keys}, from seed {settings.seed} on"
+    if audit.worst:
+        yield from material_details(audit, audit.worst)
     yield "Versions", ", ".join(f"{name} {version}" for name, version in audit.versions.items())
 
 

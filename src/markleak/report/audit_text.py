@@ -93,18 +93,21 @@ def audit_finding(audit: Audit) -> PageFinding:
         return replace(key, sentences=(*key.sentences, why_not_tried(found)))
     if audit.outside is not None:
         return replace(threats, sentences=(*threats.sentences, " ".join(key.sentences)))
-    if not verdicts(audit):
+    if audit.focus is None or not verdicts(audit):
         parts = f"On parts of {found.format}, the decoder could not read the mark"
         unread = f"{parts}, so the four threats were not tried."
         return replace(key, sentences=(*key.sentences, unread))
     # The key's own section has the rest of its finding.
-    sentences = (*threats.sentences, key.sentences[0])
+    of_key = key.sentences[0]
+    if not audit.summary(audit.focus).readable:
+        of_key += " That is for a bit in each block: the threats' repeated payload can be read."
+    sentences = (*threats.sentences, of_key)
     if found.outcome == "leaks" or found.outcome == audit.outcome != audit.key_outcome:
         return replace(threats, sentences=sentences)
     little = audit.outcome == "not found" and too_few(found)
     headline = key.headline + ", and there was too little material for the four threats" * little
     tone = threats.tone if key.tone == "nothing" else key.tone
-    return PageFinding(tone, headline, (key.sentences[0], *threats.sentences))
+    return PageFinding(tone, headline, (of_key, *threats.sentences))
 
 
 def key_finding(audit: Audit) -> PageFinding:
@@ -317,6 +320,10 @@ def _facts(audit: Audit, dwr: float) -> Iterator[tuple[str, str]]:
 
 def _aside(audit: Audit, level: SecurityLevel) -> str:
     notes = [material_needed(audit, level), "extrapolated" * (level.basis == "extrapolated")]
+    # Of an even number of keys the level is the easier middle one's, but a curve is their mean.
+    if audit.settings.keys % 2 == 0 and level.most > level.blocks:
+        hardest = f"took {rounded(level.most)}" if isfinite(level.most) else "did not get there"
+        notes.append(f"but the hardest of {audit.settings.keys} keys {hardest}")
     return f" ({', '.join(filter(None, notes))})" if any(notes) else ""
 
 

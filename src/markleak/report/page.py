@@ -1,6 +1,7 @@
 """One HTML file that needs nothing else: its style and figures are inside it."""
 
 import base64
+import io
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -9,7 +10,9 @@ from typing import Literal, TypeAlias
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 from matplotlib.axes import Axes
+from PIL import Image
 
+from markleak.arrays import Array
 from markleak.report import text
 from markleak.report.style import canvas, render
 from markleak.version import __version__
@@ -52,12 +55,22 @@ class PageFinding:
     facts: tuple[tuple[str, str], ...] = ()
 
 
-def panel(title: str, caption: str, draw: Callable[[Axes], None]) -> FigurePanel:
+def panel(
+    title: str, caption: str, draw: Callable[[Axes], None], *, height: float = _HEIGHT
+) -> FigurePanel:
     """Draw one figure, as an SVG that a page can hold."""
-    with canvas(_WIDTH, _HEIGHT) as figure:
+    with canvas(_WIDTH, height) as figure:
         draw(figure.subplots())
         content = base64.b64encode(render(figure, "svg", dpi=200)).decode()
     return FigurePanel(title, caption, f"data:image/svg+xml;base64,{content}")
+
+
+def picture_panel(title: str, caption: str, pixels: Array) -> FigurePanel:
+    """Show 8-bit grey or RGB pixels as they are."""
+    file = io.BytesIO()
+    Image.fromarray(pixels).save(file, "PNG")
+    content = base64.b64encode(file.getvalue()).decode()
+    return FigurePanel(title, caption, f"data:image/png;base64,{content}")
 
 
 def legend_above(axes: Axes, columns: int = 2) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from math import ceil, floor
 
 from markleak.auditing.findings import ACHIEVED, FEW_FILES, Knowledge, Threat, ThreatAudit, Trial
 from markleak.auditing.results import Audit
@@ -21,9 +22,9 @@ STATUS_TONES: dict[Status, Tone] = {
 }
 _AIMS: dict[Threat, str] = {
     "remove": "Take the mark off a file",
-    "copy": "Move a seen mark to a new host",
+    "copy": "Move it to another host",
     "read": "Tell a file's payload",
-    "forge": "Write a new payload on a host",
+    "forge": "Write a new payload",
 }
 _KNOWLEDGE: dict[Knowledge, str] = {
     "same payload": "the same payload in all files",
@@ -34,14 +35,13 @@ _KNOWLEDGE: dict[Knowledge, str] = {
 
 @dataclass(frozen=True)
 class ThreatCard:
-    """One threat at a glance. `trial` is the one whose score the sentences give."""
+    """One threat at a glance."""
 
     name: str
     aim: str
     tone: Tone
     answer: str
     sentences: tuple[str, ...]
-    trial: Trial | None
 
 
 def threat_finding(audit: Audit) -> PageFinding:
@@ -122,7 +122,8 @@ def _enough(achieved: Sequence[Trial]) -> str:
 def _sentences(audit: Audit, found: ThreatAudit, judged: Sequence[ThreatVerdict]) -> Iterator[str]:
     yield (
         "The attacker had the scheme's code, but not your key. Each attack was scored on "
-        f"{counted(found.scored, 'host')} that it had not learned from."
+        f"{counted(found.scored, 'host')} that it had not learned from. "
+        "Ranges are 95% intervals."
     )
     if key := key_warning(found):
         yield key
@@ -193,7 +194,6 @@ def threat_cards(audit: Audit) -> list[ThreatCard]:
             STATUS_TONES[each.status],
             capital(short_answer(each)),
             tuple(_card_sentences(audit, each)),
-            None if each.status == "fragile" else each.trial,
         )
         for each in verdicts(audit)
     ]
@@ -230,7 +230,7 @@ def _card_sentences(audit: Audit, judged: ThreatVerdict) -> Iterator[str]:
         files = f" from {counted(trial.files, 'file')}" if status != "achieved" else ""
         files = files if trial.files else " from the scheme's code alone"
         knowledge = f", with {_KNOWLEDGE[trial.knowledge]}" if knows(found, trial) else ""
-        yield f"By “{trial.attack}”{files}{at}{knowledge}."
+        yield f"By the attack “{trial.attack}”{files}{at}{knowledge}."
         yield f"Success {score(trial)}; {_control(trial)}."
         yield from _meaning(judged, trial)
     if judged.cut_short and status != "achieved":
@@ -244,13 +244,12 @@ def _meaning(judged: ThreatVerdict, trial: Trial) -> Iterator[str]:
     elif judged.status == "in part" and (trial.preview or 0) < ACHIEVED <= (trial.success or 0):
         yield f"It scored only {percent(trial.preview or 0)} on the hosts by which it was chosen."
     elif trial.exact is not None:
-        what = "The whole payload" if judged.found.payload_bits else "The mark"
-        verb = "was right" if judged.found.payload_bits else "was detected"
-        verb = verb.replace("was", "was still") if trial.threat == "remove" else verb
+        what = "The whole payload " + ("survived" if trial.threat == "remove" else "was right")
+        what = what if judged.found.payload_bits else "The detector fired"
         share = {0.0: "no file", 1.0: "every file"}.get(trial.exact)
         share = share or f"{percent(trial.exact)} of files"
         unordered = trial.threat == "read" and trial.files and trial.knowledge != "known payloads"
-        yield f"{what} {verb} in {share}{', up to order and signs' * bool(unordered)}."
+        yield f"{what} in {share}{', up to order and signs' * bool(unordered)}."
 
 
 def knows(found: ThreatAudit, trial: Trial) -> bool:
@@ -263,7 +262,8 @@ def score(trial: Trial) -> str:
 
 
 def span(low: float, high: float) -> str:
-    return f"{100 * low:.0f}–{high:.0%}"
+    """An interval, rounded outwards."""
+    return f"{floor(100 * low + 1e-6)}–{ceil(100 * high - 1e-6)}%"
 
 
 def _control(trial: Trial) -> str:
@@ -274,4 +274,8 @@ def _control(trial: Trial) -> str:
 def strength_name(audit: Audit, strength: float | None) -> str:
     if strength is None:
         return "its own strength"
-    return f"strength {strength:g}" if audit.settings.watermarker else decibels(strength)
+    return (
+        f"strength\N{NO-BREAK SPACE}{strength:g}"
+        if audit.settings.watermarker
+        else decibels(strength)
+    )

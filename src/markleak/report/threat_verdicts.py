@@ -92,12 +92,15 @@ def too_few(found: ThreatAudit) -> bool:
 def curve(found: ThreatAudit, threat: Threat, *, plain_mean: bool) -> list[Trial]:
     """One scored trial for each count of files: of the plain mean, or of the other attacks.
 
-    To choose by success would flatter the attacker, so the choice is by preview. The trial that
-    stands for the threat keeps its place, so that the curve and the words agree.
+    To choose by success would flatter the attacker, so the choice is by preview. An attack stops
+    once it works, so beyond that count the others' points would look like a fall, and are left out.
     """
-    best, chosen = found.best(threat), {}
-    for trial in sorted(found.trials, key=lambda each: (each is best, each.preview or 0)):
-        scored = trial.threat == threat and trial.success is not None
-        if scored and (trial.attack == PLAIN_MEAN) == plain_mean:
-            chosen[trial.files] = trial
+    scored = [t for t in found.trials if t.threat == threat and t.success is not None]
+    scored = [trial for trial in scored if (trial.attack == PLAIN_MEAN) == plain_mean]
+    if first := min((trial for trial in scored if trial.achieved), key=ease, default=None):
+        way = first.attack, first.knowledge
+        scored = [t for t in scored if t.files <= first.files or (t.attack, t.knowledge) == way]
+    chosen: dict[int, Trial] = {}
+    for trial in sorted(scored, key=lambda each: (-(each.preview or 0), ease(each))):
+        chosen.setdefault(trial.files, trial)
     return [chosen[files] for files in sorted(chosen)]
