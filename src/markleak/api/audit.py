@@ -112,10 +112,12 @@ def audit(
         )
     if watermarker is None and strength is not None:
         raise InputError("strength is a watermarker's own knob: give one, or use dwr")
-    design |= {"block": block, "keys": keys, "embedder": embedder}
-    given = [name for name, value in design.items() if value is not None]
-    if watermarker is not None and (given := given + ["dwr"] * (dwrs != parse_dwrs(USUAL_DWRS))):
-        raise InputError(f"{given[0]} does not apply to a watermarker: leave it out")
+    if watermarker is not None:
+        own_dwrs = None if dwrs == parse_dwrs(USUAL_DWRS) else dwrs
+        others = {"embedder": embedder, "dwr": own_dwrs, "keys": keys, "block": block, **design}
+        for name, value in others.items():
+            if value is not None:
+                raise InputError(f"{name} does not apply to a watermarker: leave it out")
     settings = AuditSettings(
         dwrs=dwrs,
         keys=1 if keys is None else require_count("keys", keys),

@@ -4,15 +4,18 @@ import importlib
 import inspect
 import sys
 import sysconfig
+import threading
 import traceback
+from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout, suppress
-from dataclasses import dataclass
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from dataclasses import dataclass, field
 from functools import partial, reduce
 from itertools import count
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, TextIO
+from uuid import UUID, uuid4
 
 import numpy as np
 
@@ -23,14 +26,24 @@ _SIGNATURES = {"embedder": ("host", "bits", "dwr", "seed"), "decoder": ("marked"
 _FILE_NUMBERS = count()
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
+# What a function prints is shown for this many of the calls that print, in each process.
+_CALLS_SHOWN = 2
+_calls_that_printed: Counter[UUID] = Counter()
+# A cluster's worker may have threads, and users' code may seed a global generator with its key.
+_ONE_AT_A_TIME = threading.RLock()
+
 
 @dataclass(frozen=True)
 class PluginFunction:
-    """A user's embedder or decoder. A call returns finite numbers, or raises `InputError`."""
+    """A user's embedder or decoder. A call returns finite numbers, or raises `InputError`.
 
-    role: str
+    `name` is as the user gave it, and `title` is what messages call the function.
+    """
+
+    title: str
     name: str
     function: Callable[..., Any]
+    token: UUID = field(default_factory=uuid4, compare=False)
 
     def __call__(self, *arguments: object) -> Array:
         return self.as_array(self.call(*arguments))
@@ -38,9 +51,10 @@ class PluginFunction:
     def call(self, *arguments: object, **named: object) -> Any:
         """The function's result, whatever it is."""
         try:
-            # Standard output is kept for markleak's results.
-            with redirect_stdout(sys.stderr):
-                return self.function(*arguments, **named)
+            with _ONE_AT_A_TIME:
+                printed: Any = _CallOutput(self, sys.stderr)
+                with redirect_stdout(printed), redirect_stderr(printed):
+                    return self.function(*arguments, **named)
         except (Exception, SystemExit) as error:
             raise self.fault(f"raised {_described(error)}") from error
 
@@ -48,7 +62,7 @@ class PluginFunction:
         """A result as finite real numbers."""
         array = None
         if not isinstance(result, tuple):
-            with suppress(TypeError, ValueError):
+            with suppress(Exception):  # A tensor, for one, may raise anything.
                 array = np.asarray(result)
         if array is None or array.dtype.kind not in "buif":
             raise self.fault(
@@ -60,7 +74,7 @@ class PluginFunction:
 
     def fault(self, cause: str) -> InputError:
         """An error that names the function, and then the cause."""
-        return InputError(f"the {self.role} {self.name} {cause}")
+        return InputError(f"{self.title} {cause}")
 
     @property
     def module(self) -> ModuleType | None:
@@ -73,6 +87,27 @@ class PluginFunction:
             with suppress(OSError, TypeError):
                 return inspect.getsource(holder)
         return ""
+
+
+@dataclass
+class _CallOutput:
+    """Both streams of one call. They go to standard error, since the results need the other."""
+
+    function: PluginFunction
+    stream: TextIO
+    shown: bool | None = None
+
+    def write(self, text: str) -> int:
+        if self.shown is None:
+            _calls_that_printed[self.function.token] += 1
+            calls = _calls_that_printed[self.function.token]
+            self.shown = calls <= _CALLS_SHOWN
+            if calls == _CALLS_SHOWN + 1:
+                self.stream.write(f"From here on, what {self.function.title} prints is hidden.\n")
+        return self.stream.write(text) if self.shown else len(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.stream, name)
 
 
 @contextmanager
@@ -118,7 +153,8 @@ def find_plugin(role: str, name: str, attribute: str) -> object:
     except (Exception, SystemExit) as error:
         missing = error.name if isinstance(error, ModuleNotFoundError) else None
         if missing and f"{name}.".startswith(f"{missing}."):
-            cause = "it is neither in this folder nor installed: give it as path/file.py:function"
+            form = "path/file.py" + ("" if role == "watermarker" else ":function")
+            cause = f"it is neither in this folder nor installed: give it as {form}"
         else:
             cause = f"it raised {_described(error)}"
         raise InputError(f"cannot import the {role}'s module {name}: {cause}") from error
@@ -160,7 +196,7 @@ def _checked(role: str, name: str, function: object) -> PluginFunction:
             inspect.signature(function).bind(*wanted)
     except TypeError as error:
         raise InputError(f"the {role} {name} has other arguments ({error}): {remedy}") from None
-    return PluginFunction(role, name, function)
+    return PluginFunction(f"the {role} {name}", name, function)
 
 
 def _unwrapped(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -39,8 +39,7 @@ def overview(audit: Audit) -> dict[str, object]:
         "settings": _settings(audit.settings),
         "focus_dwr": audit.focus,
         "readable_bit_error_rate": READABLE,
-        "hosts": [host.record() for host in audit.hosts]
-        or [{"name": source.name, "medium": source.medium} for source in audit.sources],
+        "hosts": _hosts(audit),
         "versions": audit.versions,
         "audit_command": audit_command(audit),
         "worked_case": case and {"commands": case_commands(audit, case), "row": case.record()},
@@ -65,9 +64,8 @@ def table(audit: Audit) -> list[dict[str, object]]:
     hosts = names[0] + (f" and {len(names) - 1} more" if names[1:] else "")
     if watermarker := audit.settings.watermarker:
         shared: dict[str, object] = {"hosts": hosts, "watermarker": watermarker}
-        return [shared | trial.record() for trial in audit.trials] or [
-            shared | {"note": audit.outcome}
-        ]
+        records = [trial.record() for trial in audit.trials] or [{"note": audit.outcome}]
+        return [shared | each for each in records]
     shared = {
         "hosts": hosts,
         "embedder": audit.settings.embedder or "markleak",
@@ -124,15 +122,25 @@ def audit_command(audit: Audit) -> str | None:
         if ":" not in settings.watermarker and not settings.watermarker.endswith(".py"):
             return None
         options = ["--watermarker", settings.watermarker]
-        options += ["--strength", ",".join(map(str, settings.strengths))] * bool(settings.strengths)
+        if settings.strengths:
+            options += ["--strength", ",".join(map(str, settings.strengths))]
     else:
         design = [*functions, "--block", _block(settings)] if functions else _design(settings)
         dwrs = ",".join(f"{dwr:.10g}" for dwr in settings.dwrs)
         options = ["--dwr", dwrs, *design, "--keys", str(settings.keys)]
-    options += ["--files", str(settings.files)] * (settings.files != USUAL_FILES)
+    if settings.files != USUAL_FILES:
+        options += ["--files", str(settings.files)]
     hosts = [_argument(source.name) for source in audit.sources]
     seed = ["--seed", str(settings.seed)]
     return shlex.join(["markleak", "audit", *hosts, "-o", "again", *options, *seed])
+
+
+def _hosts(audit: Audit) -> list[dict[str, object]]:
+    """A watermarker's hosts have no blocks, and are not all read."""
+    if audit.hosts:
+        return [host.record() for host in audit.hosts]
+    unmeasured = dict.fromkeys(("frames", "seconds", "n_blocks", "samples_sha256"))
+    return [{"name": each.name, "medium": each.medium, **unmeasured} for each in audit.sources]
 
 
 def _settings(settings: AuditSettings) -> dict[str, object]:

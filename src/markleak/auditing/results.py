@@ -199,13 +199,15 @@ class Audit:
     @property
     def outcome(self) -> Outcome:
         """The threats' outcome at the strength that fared worst, or else how the key fares."""
-        found = self.worst.outcome if self.worst else "not found"
-        judged = self.outside is not None and self.worst and self.worst.baseline
-        if self.settings.watermarker or judged or found == "leaks":
-            return found
-        return (
-            "partly" if (found, self.key_outcome) == ("partly", "not found") else self.key_outcome
-        )
+        worst = self.worst
+        if worst is None:
+            return self.key_outcome
+        judged_by_decoder_alone = self.outside is not None and worst.baseline is not None
+        if self.settings.watermarker or judged_by_decoder_alone or worst.outcome == "leaks":
+            return worst.outcome
+        if worst.outcome == "partly" and self.key_outcome == "not found":
+            return "partly"
+        return self.key_outcome
 
     @property
     def worst(self) -> ThreatAudit | None:

@@ -1,11 +1,13 @@
 """Run a whole audit, resumably: the key's cases where there is a true key, and then the threats."""
 
-import hashlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from functools import partial
+from itertools import product
 from pathlib import Path
+
+import numpy as np
 
 from markleak.auditing import record
 from markleak.auditing.adapters import as_watermarker
@@ -15,15 +17,15 @@ from markleak.auditing.findings import ThreatAudit
 from markleak.auditing.hosts import AuditHost
 from markleak.auditing.journal import AuditJournal
 from markleak.auditing.markers import BuiltInMarker
-from markleak.auditing.parts import cut_parts
+from markleak.auditing.parts import HostParts, cut_parts
 from markleak.auditing.plugin_marker import PluginMarker, inspect_plugin
 from markleak.auditing.plugins import PluginFunction
 from markleak.auditing.results import Audit, AuditRow
 from markleak.auditing.settings import AuditSettings
 from markleak.auditing.threats import audit_threats, unaudited
-from markleak.auditing.watermarker import SchemeCode, Watermarker
+from markleak.auditing.watermarker import SchemeCode, Watermarker, try_scheme
 from markleak.auditing.workers import Workers, start_workers
-from markleak.errors import InputError
+from markleak.errors import InputError, OutputError, warn
 from markleak.media import Source
 from markleak.types import Progress
 
@@ -48,21 +50,12 @@ class AuditRun:
         self, settings: AuditSettings, sources: Sequence[Source], code: SchemeCode
     ) -> Iterator[Audit]:
         """The threats to a user's scheme, at each strength."""
-        parts = cut_parts(sources, settings.files, progress=self.progress)
-        text = f"{code.embedder.code()} {code.reader.code()} {code.payload_bits} {code.threshold}"
-        digest = hashlib.sha256(text.encode(errors="replace")).hexdigest()
-        journal = self._journal(settings, parts.format, parts.digest, digest)
+        strengths = settings.strengths or (None,)
+        parts = self._parts_for(code, strengths[0], sources, settings.files)
+        journal = self._journal(settings, parts.format, parts.digest, code.text)
+        schemes = [Watermarker(code, parts.format, each) for each in strengths]
         with start_workers(self.workers, self.client) as workers:
-            found = [
-                audit_threats(
-                    Watermarker(code, parts.format, strength),
-                    parts,
-                    workers,
-                    journal,
-                    self.progress,
-                )
-                for strength in settings.strengths or (None,)
-            ]
+            found = audit_threats(schemes, parts, workers, journal, self.progress)
         yield Audit(
             settings=replace(settings, seed=journal.seed),
             sources=sources,
@@ -95,6 +88,8 @@ class AuditRun:
             workers = workers.able_to(partial(id, plan), plugins)
             if plugin and plugin.outside:
                 audit = replace(audit, outside=plugin.outside)
+                # The scheme that was measured means nothing here, and may say that no bit switches.
+                plan = replace(plan, settings=replace(settings, scheme="two-pattern"))
                 # Without a pattern to measure, only the user's own decoder can judge.
                 dwr = settings.dwrs[(len(settings.dwrs) - 1) // 2] if decoder else None
             else:
@@ -104,6 +99,36 @@ class AuditRun:
                 audit = replace(audit, threat_audits=[self._threats(plan, dwr, workers, journal)])
         yield audit
         journal.discard()
+
+    def _parts_for(
+        self, code: SchemeCode, strength: float | None, sources: Sequence[Source], files: int
+    ) -> HostParts:
+        """The usual parts or, if the scheme fails on those, larger ones or ones in colour."""
+        parts = cut_parts(sources, files, progress=self.progress)
+        if not parts.samples:
+            return parts
+        try:
+            try_scheme(Watermarker(code, parts.format, strength), parts.samples[0])
+            return parts
+        except InputError as error:
+            refusal = error
+        for form in _other_forms(parts):
+            with suppress(InputError):
+                try_scheme(Watermarker(code, form.format, strength), form.samples[0])
+                break
+        else:
+            raise refusal
+        usual, changes = parts.format, []
+        if form.format.shape != usual.shape:
+            parts = cut_parts(sources, files, shape=form.format.shape, progress=self.progress)
+            changes.append(f"at {parts.format}")
+        if form.format.channels != usual.channels:
+            parts = parts.in_colour()
+            changes.append("in RGB")
+        grey, instead = "grey " if usual.layout == "grey" else "", " and ".join(changes)
+        warn(f"{refusal}; so it is given the hosts {instead}")
+        note = f"The scheme failed on {grey}hosts of {usual}, so it was given them {instead}."
+        return replace(parts, notes=(*parts.notes, note))
 
     def _journal(self, settings: AuditSettings, *identity: object) -> AuditJournal:
         unseeded = settings if self.seed_given else replace(settings, seed=-1)
@@ -142,8 +167,28 @@ class AuditRun:
             return audit
         try:
             code = as_watermarker(plan.marker, settings, plan.hosts[0], parts)
-            scheme = Watermarker(code, parts.format, dwr)
-            return audit_threats(scheme, parts, workers, journal, self.progress)
+            schemes = [Watermarker(code, parts.format, dwr)]
+            return audit_threats(schemes, parts, workers, journal, self.progress)[0]
+        except OutputError:
+            raise
         except InputError as error:
-            note = f"The mark could not be put on parts of {parts.format}: {error}."
-            return replace(audit, notes=[*audit.notes, note])
+            # The adapter's own name would mean nothing to the user.
+            cause = error.__cause__ if isinstance(error.__cause__, InputError) else error
+            note = f"The mark could not be put on parts of {parts.format}: {cause}."
+        except Exception as error:
+            # What was measured of the key is complete, and must not be lost.
+            note = f"The threats could not be tried: {type(error).__name__}: {error}."
+            warn(note)
+        return replace(audit, notes=[*audit.notes, note])
+
+
+def _other_forms(parts: HostParts) -> Iterator[HostParts]:
+    """The first part in colour, and mirrored out to each larger shape, with no more reading."""
+    first = replace(parts, samples=parts.samples[:1])
+    forms = [first, first.in_colour()] if parts.format.layout == "grey" else [first]
+    yield from forms[1:]
+    for shape, form in product(parts.larger, forms):
+        format = replace(form.format, shape=shape)
+        widths = [(0, new - old) for new, old in zip(shape, form.format.shape, strict=True)]
+        padded = np.pad(form.format.real(form.samples[0]), [*widths, (0, 0)], "symmetric")
+        yield HostParts(format, [format.fitted(padded)])

@@ -3,10 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from math import floor, isfinite
-from numbers import Real
-from typing import Any
-
-import numpy as np
+from numbers import Integral, Real
 
 from markleak.auditing.parts import USUAL_FILES
 from markleak.errors import InputError
@@ -80,13 +77,23 @@ def parse_dwrs(value: str | float | Iterable[float]) -> tuple[float, ...]:
 def parse_strengths(value: str | float | Iterable[float]) -> tuple[float, ...]:
     """Read `2`, `[1, 2.5]` or `"1,2.5"`. What is written as a whole number stays one."""
     try:
-        words: Any = value.split(",") if isinstance(value, str) else np.ravel(value).tolist()  # type: ignore[arg-type]
-        numbers = [int(w) if str(w).strip().lstrip("+-").isdecimal() else float(w) for w in words]
+        if isinstance(value, str):
+            numbers = [_number(word) for word in value.split(",")]
+        else:
+            values = value if isinstance(value, Iterable) else [value]
+            numbers = [int(each) if isinstance(each, Integral) else float(each) for each in values]
     except (TypeError, ValueError):
         numbers = []
     if not numbers or not all(map(isfinite, numbers)):
         raise InputError(f"the strength {value!r} is not usable: give numbers, such as 2, or 1,2,4")
     return tuple(dict.fromkeys(numbers))
+
+
+def _number(word: str) -> float:
+    try:
+        return int(word)
+    except ValueError:
+        return float(word)
 
 
 def _span(text: str) -> list[float]:

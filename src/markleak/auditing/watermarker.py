@@ -3,16 +3,15 @@
 A `Watermarker` holds code and no key, so the attacker may have it too.
 """
 
+import hashlib
 import inspect
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from functools import cache
 from math import inf, isnan
 from numbers import Integral, Real
 from pathlib import Path
-from types import ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -24,12 +23,17 @@ from markleak.errors import InputError
 KEYS = 2**31
 """Every key is a whole number under this."""
 
+_TRIAL_KEY = 1_234_567
 _ARGUMENTS = {
     "embed": ("host", "payload", "key"),
     "decode": ("marked", "key"),
     "detect": ("marked", "key"),
 }
 _OPTIONAL = ("strength", "sample_rate", "host")
+
+_Origin: TypeAlias = tuple[str, bytes, str]
+# The files that this process has run, so that none loads its models twice.
+_loaded: dict[_Origin, "SchemeCode"] = {}
 
 
 class CallsSpent(Exception):
@@ -54,16 +58,18 @@ class SchemeCode:
     embedder: PluginFunction
     reader: PluginFunction
     threshold: float | None = None
-    origin: tuple[str, bytes, str] | None = None
+    origin: _Origin | None = None
 
     @classmethod
     def of(cls, scheme: object, name: str) -> "SchemeCode":
-        bits, threshold = (getattr(scheme, each, None) for each in ("payload_bits", "threshold"))
         if not hasattr(scheme, "embed"):
-            inside = getattr(scheme, "__dict__", {}) if isinstance(scheme, ModuleType) else {}
-            offers = [n for n, v in inside.items() if hasattr(v, "embed") and not callable(v)]
+            inside = vars(scheme) if inspect.ismodule(scheme) else {}
+            offers = [each for each, value in inside.items() if hasattr(value, "payload_bits")]
             hint = f"name one of {', '.join(offers)} after a colon" if offers else "define it"
             raise InputError(f"the watermarker {name} has no embed(host, payload, key): {hint}")
+        if "self" in _parameters(getattr(scheme, "embed", None)):
+            raise InputError(f"the watermarker {name} is a class: give an instance of it")
+        bits, threshold = getattr(scheme, "payload_bits", None), getattr(scheme, "threshold", None)
         if not isinstance(bits, Integral) or int(bits) < 0:
             raise InputError(
                 f"the watermarker {name} has no usable payload_bits: set it to the payload's "
@@ -73,9 +79,8 @@ class SchemeCode:
             raise InputError(
                 f"the watermarker {name} has the threshold {threshold!r}: give a number"
             )
-        embedder, reader = (
-            _function(scheme, name, role) for role in ("embed", "decode" if bits else "detect")
-        )
+        embedder = _function(scheme, name, "embed")
+        reader = _function(scheme, name, "decode" if bits else "detect")
         return cls(
             name, int(bits), embedder, reader, None if threshold is None else float(threshold)
         )
@@ -85,11 +90,19 @@ class SchemeCode:
         """Whether it reads a file without the host."""
         return "host" not in _named(self.reader)
 
+    @property
+    def text(self) -> str:
+        """What can be seen of its code and settings, to tell whether it has changed."""
+        code = self.origin[1] if self.origin else (self.embedder.code(), self.reader.code())
+        return ascii((code, self.payload_bits, self.threshold))
+
     def check_strength(self, *, given: bool) -> None:
         """Refuse a strength that nothing takes, and the lack of one that is needed."""
-        if given and "strength" not in _named(self.embedder):
-            raise self.embedder.fault("names no argument `strength`: add one, or give no strength")
-        for function in () if given else (self.embedder, self.reader):
+        if given:
+            if "strength" not in _named(self.embedder):
+                raise self.embedder.fault("has no argument `strength`: add one, or give none")
+            return
+        for function in (self.embedder, self.reader):
             knob = _named(function).get("strength")
             if knob is not None and knob.default is knob.empty:
                 raise function.fault("has no default for `strength`: add one, or give a strength")
@@ -105,50 +118,56 @@ def load_watermarker(given: object) -> Iterator[SchemeCode]:
         yield SchemeCode.of(given, getattr(given, "__name__", type(given).__name__))
         return
     name = str(given)
-    module, _, attribute = (name, "", "") if name.endswith(".py") else name.rpartition(":")
-    if not module:
-        module, attribute = attribute, ""
+    module, attribute = name, ""
+    if ":" in name and not name.endswith(".py"):
+        module, attribute = name.rsplit(":", 1)
     with importable(module):
         code = SchemeCode.of(find_plugin("watermarker", module, attribute), name)
-        if module.endswith(".py"):
-            path = Path(module).absolute()
-            code = replace(code, origin=(str(path), path.read_bytes(), attribute))
-        yield code
+        if not module.endswith(".py"):
+            yield code
+            return
+        origin = str(Path(module).absolute()), Path(module).read_bytes(), attribute
+        code = _loaded[origin] = replace(code, origin=origin)
+        try:
+            yield code
+        finally:
+            _loaded.pop(origin, None)
 
 
-@cache
-def _run_again(name: str, origin: tuple[str, bytes, str]) -> SchemeCode:
-    path, text, attribute = origin
-    scheme = module_from_text(Path(path), text, attribute)
-    return replace(SchemeCode.of(scheme, name), origin=origin)
+def _run_again(name: str, origin: _Origin) -> SchemeCode:
+    if origin not in _loaded:
+        path, text, attribute = origin
+        scheme = module_from_text(Path(path), text, attribute)
+        _loaded[origin] = replace(SchemeCode.of(scheme, name), origin=origin)
+    return _loaded[origin]
 
 
 def _function(scheme: object, name: str, role: str) -> PluginFunction:
     wanted = f"{role}({', '.join(_ARGUMENTS[role])})"
     if not callable(function := getattr(scheme, role, None)):
-        why = " and no payload" * (role == "detect")
+        why = ", which it needs where payload_bits is 0" if role == "detect" else ""
         raise InputError(f"the watermarker {name} has no {wanted}{why}: define it")
-    plugin = PluginFunction(f"function {role} of", name, function)
+    plugin = PluginFunction(f"{role}() in {name}", name, function)
+    extras = dict.fromkeys(_named(plugin).keys() - _ARGUMENTS[role])
     try:
-        signature = inspect.signature(function)
-    except ValueError:  # Compiled functions may have no signature to check.
-        return plugin
-    try:
-        extras = dict.fromkeys(_named(plugin).keys() - _ARGUMENTS[role])
-        signature.bind(*_ARGUMENTS[role], **extras)
+        with suppress(ValueError):  # Compiled functions may have no signature to check.
+            inspect.signature(function).bind(*_ARGUMENTS[role], **extras)
     except TypeError as error:
-        remedy = "give an instance of it" if inspect.isclass(scheme) else f"define it as {wanted}"
-        raise plugin.fault(f"has other arguments ({error}): {remedy}") from None
+        raise plugin.fault(f"has other arguments ({error}): define it as {wanted}") from None
     return plugin
 
 
-def _named(function: PluginFunction) -> Mapping[str, inspect.Parameter]:
-    """The optional arguments that a function names."""
+def _parameters(function: Any) -> Mapping[str, inspect.Parameter]:
     try:
-        parameters = inspect.signature(function.function).parameters
-    except ValueError:
+        return inspect.signature(function).parameters
+    except (TypeError, ValueError):
         return {}
-    return {name: parameters[name] for name in _OPTIONAL if name in parameters}
+
+
+def _named(function: PluginFunction) -> Mapping[str, inspect.Parameter]:
+    """The optional arguments that a function names. Its first is the samples, under any name."""
+    later = list(_parameters(function.function).values())[1:]
+    return {each.name: each for each in later if each.name in _OPTIONAL}
 
 
 @dataclass(eq=False)
@@ -160,7 +179,8 @@ class Watermarker:
     Attributes
     ----------
     lenient
-        Whether a decoder that raises is taken to say "no mark", as many do. `raised` counts those.
+        Whether a decoder that raises, or returns no usable reading, is taken to say "no mark", as
+        many do. `raised` counts those.
     """
 
     code: SchemeCode
@@ -189,39 +209,47 @@ class Watermarker:
 
     def read(self, marked: Array, key: int, host: Array) -> Bits | float | None:
         """What the decoder or detector says. `host` reaches it only if it names that."""
-        reader = self.code.reader
         more = {} if self.code.blind else {"host": host.copy()}
         try:
-            result = self._call(reader, marked.copy(), key, **more)
+            result = self._call(self.code.reader, marked.copy(), key, **more)
+            if result is None:
+                return None
+            return self._bits(result) if self.payload_bits else self._score(result)
         except InputError:
             if not self.lenient:
                 raise
             self.raised += 1
             return None
-        if result is None:
-            return None
-        if not self.payload_bits:
-            return self._score(result)
-        bits = reader.as_array(list(result) if isinstance(result, tuple) else result).ravel()
-        if len(bits) != self.payload_bits:
-            raise reader.fault(
-                f"returned {len(bits):,} bits, but payload_bits is {self.payload_bits:,}"
-            )
-        if not (np.isin(bits, (0, 1)).all() or np.isin(bits, (-1, 1)).all()):
-            raise reader.fault("returned values other than 0 and 1, or −1 and 1: return bits")
-        return (bits > 0).astype(np.uint8)
 
     def draw_payloads(self, count: int, rng: np.random.Generator) -> Bits:
         """(count, payload_bits) random bits."""
         return rng.integers(0, 2, (count, self.payload_bits), dtype=np.uint8)
 
+    def _bits(self, result: object) -> Bits:
+        reader = self.code.reader
+        if isinstance(result, tuple) and all(map(np.isscalar, result)):
+            result = list(result)
+        bits = reader.as_array(result).ravel()
+        if len(bits) != self.payload_bits:
+            raise reader.fault(
+                f"returned {len(bits):,} bits, but payload_bits is {self.payload_bits:,}"
+            )
+        # Among ±1, a zero is the sign of a tie.
+        if not np.isin(bits, (-1, 0, 1)).all():
+            raise reader.fault("returned values other than 0 and 1, or −1 and 1: return bits")
+        return (bits > 0).astype(np.uint8)
+
     def _score(self, result: object) -> float | None:
         try:
-            score = float(np.asarray(result).item())
-        except (TypeError, ValueError):
+            value = np.asarray(result).item()
+            score = float(value)
+        except Exception:
             raise self.code.reader.fault(
                 f"returned a {type(result).__name__}: return one score, or True or False"
             ) from None
+        if isinstance(value, bool) and self.code.threshold is not None:
+            # It has applied its threshold already, so the answer must not be compared with it.
+            return self.code.threshold + (1 if value else -1)
         return None if isnan(score) else score
 
     def _call(self, function: PluginFunction, samples: Array, *more: Any, **named: Any) -> Any:
@@ -229,9 +257,9 @@ class Watermarker:
             raise CallsSpent
         self.calls += 1
         offered = {"strength": self.strength, "sample_rate": self.format.rate}
-        for name in offered.keys() & _named(function).keys():
-            has_default = _named(function)[name].default is not inspect.Parameter.empty
-            if offered[name] is not None or not has_default:
+        for name, parameter in _named(function).items():
+            needed = parameter.default is parameter.empty
+            if name in offered and (needed or offered[name] is not None):
                 named[name] = offered[name]
         try:
             return function.call(samples, *more, **named)
@@ -240,7 +268,15 @@ class Watermarker:
             raise InputError(f"{error}; it was given {given}") from error.__cause__
 
 
-def check_marked(scheme: Watermarker, host: Array, marked: Array) -> None:
+def try_scheme(scheme: Watermarker, host: Array) -> str:
+    """Mark a host and read it, so that a fault shows at once. Return a digest of the results."""
+    marked = scheme.embed(host, (np.arange(scheme.payload_bits) % 2).astype(np.uint8), _TRIAL_KEY)
+    _check_marked(scheme, host, marked)
+    reading = np.array(scheme.read(marked, _TRIAL_KEY, host), float)
+    return hashlib.sha256(marked.tobytes() + reading.tobytes()).hexdigest()
+
+
+def _check_marked(scheme: Watermarker, host: Array, marked: Array) -> None:
     """Refuse a result that is no marked copy of its host, and name the likely slip."""
     format, embedder = scheme.format, scheme.code.embedder
     old, new = format.real(host), format.real(marked)
@@ -250,7 +286,8 @@ def check_marked(scheme: Watermarker, host: Array, marked: Array) -> None:
             "returned its colours as BGR: hosts come as RGB, so turn the result back with "
             "[..., ::-1]"
         )
-    if error >= old.var() and new.std() < old.std() / 16:
+    shrunk = error >= old.var() and new.std() < old.std() / 16
+    if shrunk or np.ptp(new) > 16 * format.full_scale:
         raise embedder.fault(
             f"returned samples from {new.min():g} to {new.max():g} for a host from {old.min():g} "
             f"to {old.max():g}: return them in the host's own units"

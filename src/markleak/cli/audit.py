@@ -23,11 +23,13 @@ if TYPE_CHECKING:
     from markleak.report.page import Table
 
 
-def _usable_dwrs(_context: click.Context, _option: click.Parameter, value: str) -> str:
-    from markleak.auditing.settings import parse_dwrs
+def _usable(_context: click.Context, option: click.Parameter, value: str | None) -> str | None:
+    """Refuse a `--dwr` or `--strength` that cannot be read."""
+    from markleak.auditing.settings import parse_dwrs, parse_strengths
 
     try:
-        parse_dwrs(value)
+        if value is not None:
+            (parse_dwrs if option.name == "dwr" else parse_strengths)(value)
     except InputError as error:
         raise click.BadParameter(str(error)) from None
     return value
@@ -41,7 +43,12 @@ def _usable_dwrs(_context: click.Context, _option: click.Parameter, value: str) 
     metavar="FILE.py[:NAME]",
     help="Audit your own scheme: payload_bits, embed(host, payload, key) and decode(marked, key).",
 )
-@click.option("--strength", metavar="A,B,C", help="Values to try for its own strength argument.")
+@click.option(
+    "--strength",
+    callback=_usable,
+    metavar="A,B,C",
+    help="Values to try for its own strength argument.",
+)
 @click.option(
     "--files",
     type=click.IntRange(1),
@@ -52,7 +59,7 @@ def _usable_dwrs(_context: click.Context, _option: click.Parameter, value: str) 
     "--dwr",
     default="20:40:5",
     show_default=True,
-    callback=_usable_dwrs,
+    callback=_usable,
     metavar="30|25,30|20:40:5",
     help="The strengths of a built-in mark or an embedder, in decibels. Higher is fainter.",
 )
@@ -110,7 +117,7 @@ def command(
     from markleak.api.audit import FILES, audit
     from markleak.report.audit_page import audit_json
 
-    with terminal.progress() as progress:
+    with terminal.output_reserved(), terminal.progress() as progress:
         result = audit(hosts, output, rng=seed, client=scheduler, progress=progress, **options)
     files = {role: output / name for role, name in FILES.items()}
     if as_json:

@@ -1,11 +1,12 @@
 """Results on standard output, and progress on standard error."""
 
+import os
 import shutil
 import sys
 import textwrap
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout, suppress
 
 import click
 
@@ -78,6 +79,29 @@ def print_json(result: Mapping[str, object]) -> None:
 
 
 @contextmanager
+def output_reserved() -> Iterator[None]:
+    """Send to standard error all that is printed meanwhile, even by compiled code or a program."""
+    import ctypes
+
+    def flush() -> None:
+        if sys.__stdout__:
+            sys.__stdout__.flush()
+        with suppress(OSError, TypeError):  # Windows has no one C library.
+            ctypes.CDLL(None).fflush(None)
+
+    flush()
+    output = os.dup(1)
+    try:
+        os.dup2(2, 1)
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        flush()
+        os.dup2(output, 1)
+        os.close(output)
+
+
+@contextmanager
 def progress() -> Iterator[Progress]:
     """Show progress on standard error: a bar in a terminal, and otherwise a line now and then."""
     if not sys.stderr.isatty():
@@ -92,7 +116,8 @@ def progress() -> Iterator[Progress]:
         bars.BarColumn(),
         bars.MofNCompleteColumn(),
         bars.TimeRemainingColumn(),
-        console=Console(stderr=True),
+        # The stream itself, since a plugin's calls replace sys.stderr for a while.
+        console=Console(file=sys.stderr),
         transient=True,
         redirect_stdout=False,
     )
@@ -129,7 +154,9 @@ class _LogProgress:
         if now - self._last_line < _SECONDS_BETWEEN_LINES:
             return
         self._last_line = now
-        line = f"{printable(stage)}: {done}" + (f" of {total}" if total else "")
+        line = printable(stage)
+        if done or total:
+            line += f": {done} of {total}" if total else f": {done}"
         if total and self._first < done < total:
             line += (
                 f", about {(now - self._began) * (total - done) / (done - self._first):.0f} s left"
