@@ -113,7 +113,7 @@ def audit_finding(audit: Audit) -> PageFinding:
 def key_finding(audit: Audit) -> PageFinding:
     """What the measurements of the key come to, for a built-in mark or an embedder."""
     if audit.outside is not None and audit.worst and audit.worst.baseline:
-        why = "The key itself was not measured, which takes one pattern in block after block."
+        why = "The key was not measured, since the mark is not one pattern in block after block."
         return PageFinding("partly", "The key was not measured", (why, audit.outside))
     if audit.outside is not None:
         why = "markleak attacks marks that add the same pattern to block after block."

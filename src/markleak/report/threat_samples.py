@@ -63,13 +63,15 @@ def mark_panels(found: ThreatAudit, exhibit: Exhibit) -> Iterator[FigurePanel]:
     window = _strongest_window(true[..., channel], _EXCERPT if true.ndim == 2 else _CLOSE_UP)
     parts = [mark[..., channel][window] for mark, _ in marks.values()]
     reach = float(np.abs(parts).max()) or 1.0
+    # A few large values in a failed attempt must not wash out the true mark.
+    usual = float(np.quantile(np.abs(parts[0]), 0.99)) or reach
     for (title, (_, caption)), part in zip(marks.items(), parts, strict=True):
         if found.format.medium == "audio":
             draw = partial(_draw_excerpt, mark=part, reach=reach, format=found.format)
             caption += f" An excerpt of {counted(len(part), 'sample')}."
             yield panel(title, caption, draw, height=_SOUND_HEIGHT)
         else:
-            pixels = DIVERGING(0.5 + 0.4 * part / reach, bytes=True)[..., :3]
+            pixels = DIVERGING(np.clip(0.5 + 0.4 * part / usual, 0, 1), bytes=True)[..., :3]
             caption += f" A close-up of {describe_shape(part.shape[::-1])}."
             yield picture_panel(title, caption, pixels)
 

@@ -42,10 +42,12 @@ def tried_table(found: ThreatAudit) -> Table:
     """A line for each attack and knowledge, with how far it got with each threat."""
     lines: dict[tuple[str, str], list[Trial]] = {}
     attacks = list(dict.fromkeys(trial.attack for trial in found.trials))
-    for trial in sorted(
-        found.trials, key=lambda t: (attacks.index(t.attack), KNOWLEDGE.index(t.knowledge))
-    ):
-        knowledge = trial.knowledge if knows(found, trial) else ""
+
+    def place(trial: Trial) -> tuple[int, int]:
+        return attacks.index(trial.attack), KNOWLEDGE.index(trial.knowledge) if trial.files else -1
+
+    for trial in sorted(found.trials, key=place):
+        knowledge = trial.knowledge if knows(found, trial) else "the code alone" * (not trial.files)
         lines.setdefault((trial.attack, knowledge), []).append(trial)
     return [
         {"Attack": TableCell(capital(attack), knowledge)}

@@ -120,20 +120,20 @@ def _enough(achieved: Sequence[Trial]) -> str:
 
 
 def _sentences(audit: Audit, found: ThreatAudit, judged: Sequence[ThreatVerdict]) -> Iterator[str]:
-    yield (
-        "The attacker had the scheme's code, but not your key. Each attack was scored on "
-        f"{counted(found.scored, 'host')} that it had not learned from. "
-        "Ranges are 95% intervals."
-    )
-    if key := key_warning(found):
-        yield key
+    setting = ""
     if not audit.settings.watermarker:
         payload = f", with a {found.payload_bits}-bit payload repeated over the blocks"
-        yield (
-            f"The threats were tried at {strength_name(audit, found.strength)}, on parts of "
-            f"{found.format}{payload * bool(found.payload_bits)}."
+        setting = (
+            f"The four threats are a test of their own, at {strength_name(audit, found.strength)}, "
+            f"on parts of {found.format}{payload * bool(found.payload_bits)}. "
         )
-    elif len(audit.threat_audits) > 1:
+    yield (
+        f"{setting}The attacker had the scheme's code, but not your key. Each attack was scored on "
+        f"{counted(found.scored, 'host')} that it had not learned from. Ranges are 95% intervals."
+    )
+    if key := _key_warning(found):
+        yield key
+    if len(audit.threat_audits) > 1:
         lost = [each for each in audit.threat_audits if each.outcome == "unreadable"]
         names = listed([f"{each.strength:g}" for each in lost])
         unread = f" At strength {names}, the scheme cannot read its own mark." * bool(lost)
@@ -155,7 +155,7 @@ def _sentences(audit: Audit, found: ThreatAudit, judged: Sequence[ThreatVerdict]
         )
 
 
-def key_warning(found: ThreatAudit) -> str:
+def _key_warning(found: ThreatAudit) -> str:
     """What is wrong with the key itself, if anything."""
     profile = found.profile
     if profile and not profile.key_matters:
@@ -240,7 +240,8 @@ def _card_sentences(audit: Audit, judged: ThreatVerdict) -> Iterator[str]:
 def _meaning(judged: ThreatVerdict, trial: Trial) -> Iterator[str]:
     """What the score does and does not show."""
     if judged.status == "inconclusive":
-        yield f"On {counted(judged.found.scored, 'host')}, that lead could be chance."
+        hosts = counted(judged.found.scored, "host")
+        yield f"On {hosts}, its lead did not pass the test against chance."
     elif judged.status == "in part" and (trial.preview or 0) < ACHIEVED <= (trial.success or 0):
         yield f"It scored only {percent(trial.preview or 0)} on the hosts by which it was chosen."
     elif trial.exact is not None:
