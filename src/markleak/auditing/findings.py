@@ -170,7 +170,8 @@ class Baseline:
 
     @property
     def fragile(self) -> bool:
-        return max(self.controls.values(), default=0) >= ACHIEVED
+        """Whether an ordinary distortion does so well that no attack could do clearly better."""
+        return max(self.controls.values(), default=0) > 1 - CLEARLY
 
 
 @dataclass(frozen=True, eq=False)

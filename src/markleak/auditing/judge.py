@@ -14,9 +14,9 @@ import numpy as np
 from scipy import optimize, stats
 
 from markleak.arrays import Array, Bits, Floats
+from markleak.auditing.attacker.guessing import wrong_bits
 from markleak.auditing.attacker.payloads import Exploit
 from markleak.auditing.attacker.stolen import Intercepted
-from markleak.auditing.attacker.study import wrong_bits
 from markleak.auditing.controls import bounded_controls
 from markleak.auditing.findings import CLEARLY, MOST_EXCESS, Baseline, Knowledge, Threat, interval
 from markleak.auditing.parts import HostParts
@@ -27,7 +27,6 @@ Reading = Bits | float | None
 
 # A threshold that is not given lies this many deviations above the scores of chance.
 _DEVIATIONS, _NULL_FILES = 4.0, 16
-_CHANCE = 0.001
 _HALVINGS = 5
 # Files on which the order and signs of an attacker's bits are settled.
 _MATCHED_FILES = 20
@@ -76,13 +75,13 @@ class Tally:
         decided = float(self.possible.sum()) * max(1, self.bits)
         return interval(self.success, min(len(self.gained), decided))
 
-    def clearly_above(self, control: "Tally | None") -> bool:
-        """Whether it leads by a margin, and by a paired t-test. None stands for no success."""
+    def chance_of_lead(self, control: "Tally | None") -> float:
+        """The p-value of a paired t-test, or 1 without a margin. None stands for no success."""
         leads = self.gained - (0 if control is None else control.gained)
         if self.success - (control.success if control else 0) < CLEARLY:
-            return False
-        needed = stats.t.isf(_CHANCE, len(leads) - 1) * leads.std(ddof=1) / np.sqrt(len(leads))
-        return bool(leads.mean() > needed)
+            return 1.0
+        error = leads.std(ddof=1) / np.sqrt(len(leads))
+        return float(stats.t.sf(leads.mean() / (error + 1e-12), len(leads) - 1))
 
 
 @dataclass(frozen=True, eq=False)

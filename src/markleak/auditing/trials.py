@@ -13,6 +13,7 @@ from markleak.auditing.attacker.payloads import Exploit
 from markleak.auditing.attacker.stolen import NothingLearned
 from markleak.auditing.attacker.study import Attacker, Study
 from markleak.auditing.findings import (
+    ACHIEVED,
     CLEARLY,
     KNOWLEDGE,
     OUT_OF_CALLS,
@@ -34,6 +35,8 @@ _THREATS: dict[Knowledge, tuple[Threat, ...]] = {
 }
 # A removal with this success is kept, and no stronger one is tried.
 _ENOUGH = 0.95
+# The p-values under which a lead is clear. Success on both sets of files is itself rare by chance.
+_CHANCE, _CHANCE_IF_CONFIRMED = 0.001, 0.05
 
 
 @dataclass(frozen=True)
@@ -54,11 +57,12 @@ def plan_campaigns(judge: Judge, study: Study) -> list[Campaign]:
     """Every attack that suits the scheme in full, and the rest once, from the most files."""
     most, bits, keyed = judge.parts.counts[2], judge.scheme.payload_bits, study.profile.keyed
     ladder = (*(2**power for power in range((most - 1).bit_length())), most)
+    any_key = not keyed and study.profile.guesses_read == study.profile.guesses
     same, unknown = KNOWLEDGE[:2]
     suited = list(attacks.suited_attacks(study))
     campaigns = []
-    # The slowest come first. Without a key, varied payloads have nothing to add.
-    for attack, knowledge in product(suited, KNOWLEDGE[::-1] if bits and keyed else [same]):
+    # The slowest come first. Where any key will do, varied payloads have nothing to add.
+    for attack, knowledge in product(suited, KNOWLEDGE[::-1] if bits and not any_key else [same]):
         # Erasing a quantiser's mark takes no files.
         threats = _THREATS[knowledge][: -1 if attack == attacks.QUANTISER else None]
         campaigns.append(Campaign(attack, knowledge, threats, ladder, weight=4))
@@ -68,9 +72,11 @@ def plan_campaigns(judge: Judge, study: Study) -> list[Campaign]:
         for attack in (attacks.WHOLE, attacks.SPECTRUM, attacks.WHOLE_SPECTRUM)
         if attack not in suited
     ]
-    campaigns.append(Campaign(attacks.OWN_KEY, unknown, THREATS[: 4 if bits else 2], (0,), 3))
+    # With a key, the attacker's own is one guess, whose luck the study measures better.
+    alone = THREATS[: 1 if keyed else 4 if bits else 2]
+    campaigns.append(Campaign(attacks.OWN_KEY, unknown, alone, (0,), 1 + len(alone)))
     erasers = [attacks.OVERWRITE] * bool(bits) + [attacks.QUANTISER] * bool(study.combs)
-    return campaigns + [Campaign(attack, unknown, ("remove",), (0,)) for attack in erasers]
+    return campaigns + [Campaign(attack, unknown, ("remove",), (0,), 2) for attack in erasers]
 
 
 @dataclass(frozen=True)
@@ -197,7 +203,8 @@ class _CampaignRun:
         tally = hearing.tally(judge.scored, gain)
         controls = dict(self._controls(trial, gain, tally))
         name = max(controls, key=lambda each: getattr(controls[each], "success", 0))
-        errors = tally.errors
+        chance = max(map(tally.chance_of_lead, controls.values()))
+        confirmed, errors = min(previews[gain], tally.success) >= ACHIEVED, tally.errors
         return replace(
             trial,
             gain=None if errors is None else gain,
@@ -208,7 +215,7 @@ class _CampaignRun:
             exact=tally.exact,
             control=getattr(controls[name], "success", 0.0),
             control_name=name,
-            clear=all(map(tally.clearly_above, controls.values())),
+            clear=chance < (_CHANCE_IF_CONFIRMED if confirmed else _CHANCE),
             psnr=None if errors is None else judge.parts.format.psnr(errors.mean()),
             excess=None if errors is None else hearing.excess(gain),
         )
@@ -223,7 +230,7 @@ class _CampaignRun:
             yield "chance" if trial.threat == "read" else "the unmarked host", None
         # Where there is no key, files under another one are the same files.
         learned = trial.files and trial.threat != "read" and self.attacker.study.profile.keyed
-        if learned and tally.clearly_above(None):
+        if learned and tally.success >= CLEARLY:
             with suppress(NothingLearned):
                 decoy = self.hearing(trial.threat, trial.files, decoy=True)
                 yield "another key's files", decoy.tally(self.judge.scored, gain)

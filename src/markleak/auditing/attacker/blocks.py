@@ -36,7 +36,7 @@ class EstimatedMark(StolenMark):
     @property
     def layout(self) -> Array | None:
         one = self.estimate.scheme != "constant" and len(self.estimate.carriers) == 1
-        return self.attacker.study.layout_on(self.grid) if one else None
+        return self.attacker.study.structure.layout_on(self.grid) if one else None
 
     def read(self, marked: Array) -> Floats:
         estimate, source = self.estimate, self.attacker.format.source(marked)
@@ -58,14 +58,15 @@ class EstimatedMark(StolenMark):
         p_one = (1 + symbols.reshape(-1, len(ones))) / 2
         blocks = np.tensordot(p_one, ones, 1) + np.tensordot(1 - p_one, zeros, 1)
         channel = (format.layout, format.channels, estimate.channel)
-        gain = self.attacker.gain(host)
         if estimate.domain == "spectrum":
-            axes, gain = tuple(range(1, 1 + len(grid.block))), None
+            axes = tuple(range(1, 1 + len(grid.block)))
             lines = fft.fftn(grid.split(format.real(host) @ readings(*channel).T), axes=axes)
             blocks = fft.ifftn(lines * np.expm1(blocks), axes=axes).real
         change = np.zeros((*format.shape, format.channels))
         change[grid.covered(format.shape)] = grid.join(blocks, format.shape) @ directions(*channel)
-        return self.attacker.sized(change if gain is None else gain[..., None] * change, host)
+        if estimate.domain == "samples":
+            change *= self.attacker.gain(host)[..., None]
+        return self.attacker.sized(change, host)
 
     def erase(self, marked: Array, symbols: Floats) -> Floats:
         if self.estimate.domain == "samples":
@@ -92,16 +93,12 @@ def learn_blocks(attacker: Attacker, seen: Intercepted, *, whole: bool = False) 
     if whole:
         options = replace(options, whole=True, carriers=attacker.scheme.payload_bits)
     elif (own := study.repeats) is not None:
-        if own.scheme == "constant" and seen.knowledge != "same payload":
-            raise NothingLearned("all blocks of a file are alike, so only whole files differ")
-        options = replace(
-            options,
-            block=own.block,
-            offset=own.offset,
-            carriers=len(own.carriers),
-            scheme=own.scheme,
-            gain=own.gain,
-        )
+        options = replace(options, block=own.block, offset=own.offset, gain=own.gain)
+        # One payload may leave all blocks alike, which is a simpler mark than the scheme's.
+        if seen.knowledge != "same payload":
+            if study.profile.carriers is None:
+                raise NothingLearned("all blocks of a file are alike, so only whole files differ")
+            options = replace(options, carriers=len(own.carriers), scheme=own.scheme)
     return _learned(attacker, seen, options)
 
 

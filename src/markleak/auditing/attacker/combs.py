@@ -13,6 +13,7 @@ import numpy as np
 from scipy import fft
 
 from markleak.arrays import Array, Floats
+from markleak.auditing.attacker.own import OwnMarks
 from markleak.auditing.parts import SampleFormat
 from markleak.channels import channel_names, directions, readings
 from markleak.grid import Grid, Shape
@@ -21,6 +22,8 @@ FeatureKind = Literal["cosine", "norm", "log norm", "singular value"]
 
 # A step is √12 times the rms change for plain quantisation, and more with distortion compensation.
 _FEWEST_RMS, _MOST_RMS = 1.5, 9.0
+# Less than the whole mark, which would leave a quantiser of whole numbers on its comb.
+_UNDONE = 0.7
 _LEAST_COMB, _DEVIATIONS = 0.15, 6.0
 _MOST_COSINES, _MOST_BINS, _MOST_PAIRS = 32, 2**17, 2**13
 
@@ -72,26 +75,22 @@ class Comb:
         return plane[..., None] * _vectors(format, self.channel)[1]
 
 
-def find_combs(
-    hosts: Sequence[Array], marked: Sequence[Array], format: SampleFormat, blocks: Sequence[Shape]
-) -> list[Comb]:
-    """The quantised features of files that share a key and a payload, or none.
+def find_combs(own: OwnMarks) -> list[Comb]:
+    """The features that a scheme quantises, or none.
 
     Of the rival blocks, channels and kinds of feature, that which explains most of the mark wins.
     """
-    power = sum(
-        np.sum((format.real(b) - format.real(a)) ** 2) for a, b in zip(hosts, marked, strict=True)
-    )
+    format, power = own.scheme.format, np.sum(np.square(own.marks))
     rivals: dict[object, list[Comb]] = {}
-    for block in blocks:
+    for block in _likely_blocks(format.shape, own.scheme.payload_bits):
         for family, channel in _channels(format):
             length = np.sum(_vectors(format, channel)[1] ** 2)
             before, after = (
                 np.array([_blocks(each, format, channel, block) for each in files])
-                for files in (hosts, marked)
+                for files in (own.hosts, own.files)
             )
-            for kind, cosine, old, new in _features(before, after):
-                step, strength = _comb(old, new)
+            for kind, cosine, (old, new, undone) in _features(before, after):
+                step, strength = _comb(old, new, undone)
                 if strength:
                     moves = np.exp(new) - np.exp(old) if kind == "log norm" else new - old
                     moved = np.sum(moves**2, axis=0)
@@ -105,6 +104,14 @@ def find_combs(
 def explained(combs: Sequence[Comb]) -> float:
     """The share of a mark that these combs account for."""
     return sum(comb.share * comb.strength**2 for comb in combs)
+
+
+def _likely_blocks(shape: Shape, bits: int) -> list[Shape]:
+    """Powers of two, and for sound also one block for each bit."""
+    sides = {2**power for power in range(14 if len(shape) == 1 else 6)}
+    if len(shape) == 1 and bits:
+        sides.add(shape[0] // bits)
+    return [(side,) * len(shape) for side in sorted(sides) if 0 < side <= min(shape)]
 
 
 def _channels(format: SampleFormat) -> Iterator[tuple[int, str]]:
@@ -128,24 +135,27 @@ def _blocks(samples: Array, format: SampleFormat, channel: str, block: Shape) ->
     return Grid.at_origin(block).split(format.real(samples) @ _vectors(format, channel)[0])
 
 
-def _features(before: Floats, after: Floats) -> Iterator[tuple[FeatureKind, int, Floats, Floats]]:
-    """Features that the mark moves, each as (files, n) in the hosts and in the marked files."""
-    axes, flat = tuple(range(2, before.ndim)), (*before.shape[:2], -1)
-    old, new = (fft.dctn(each, axes=axes, norm="ortho").reshape(flat) for each in (before, after))
-    moved = np.mean((new - old) ** 2, axis=(0, 1))
+def _features(before: Floats, after: Floats) -> Iterator[tuple[FeatureKind, int, Floats]]:
+    """Features that the mark moves, as (3, files, n).
+
+    The three are the hosts, the marked files, and as a control the hosts less part of the mark.
+    """
+    blocks = np.stack([before, after, before - _UNDONE * (after - before)])
+    axes = tuple(range(3, blocks.ndim))
+    cosines = fft.dctn(blocks, axes=axes, norm="ortho").reshape(*blocks.shape[:3], -1)
+    moved = np.mean((cosines[1] - cosines[0]) ** 2, axis=(0, 1))
     for cosine in np.argsort(-moved)[:_MOST_COSINES].tolist():
         if moved[cosine] >= moved.mean():
-            yield "cosine", cosine, old[..., cosine], new[..., cosine]
+            yield "cosine", cosine, cosines[..., cosine]
     if len(moved) > 1:
-        old, new = (np.sum(each**2, axis=2) + 1e-30 for each in (old, new))
-        yield "norm", 0, np.sqrt(old), np.sqrt(new)
-        yield "log norm", 0, np.log(old) / 2, np.log(new) / 2
-    if len(axes) == 2 and before.shape[2] >= 4:
-        old, new = (np.sqrt(np.linalg.eigvalsh(b @ b.mT)[..., -1]) for b in (before, after))
-        yield "singular value", 0, old, new
+        norms = np.linalg.norm(cosines, axis=3) + 1e-15
+        yield "norm", 0, norms
+        yield "log norm", 0, np.log(norms)
+    if len(axes) == 2 and blocks.shape[3] >= 4:
+        yield "singular value", 0, np.sqrt(np.linalg.eigvalsh(blocks @ blocks.mT)[..., -1])
 
 
-def _comb(old: Floats, new: Floats) -> tuple[float, float]:
+def _comb(old: Floats, new: Floats, undone: Floats) -> tuple[float, float]:
     """The step and the strength of the comb in a (files, n) feature, or zeros if it has none."""
     change = (new - old) ** 2
     # A payload may fill only some of the blocks.
@@ -154,10 +164,10 @@ def _comb(old: Floats, new: Floats) -> tuple[float, float]:
         return 0.0, 0.0
     rms = float(np.sqrt(change[:, used].mean()))
     used = used[:: -(-len(used) * len(old) // _MOST_PAIRS) | 1]
-    before, after = ((each - np.roll(each, 1, axis=0))[:, used].ravel() for each in (old, new))
+    gaps = [np.abs(each - np.roll(each, 1, axis=0))[:, used] for each in (new, old, undone)]
     # Blocks that are alike prove nothing.
-    apart = np.minimum(np.abs(before), np.abs(after)) > 2 * rms
-    before, after, width = before[apart], np.abs(after[apart]), rms / 8
+    after, *controls = (each[each > 2 * rms] for each in gaps)
+    width = rms / 8
     near = after[after < width * _MOST_BINS]
     if len(near) < _DEVIATIONS**2:
         return 0.0, 0.0
@@ -171,7 +181,8 @@ def _comb(old: Floats, new: Floats) -> tuple[float, float]:
     rates = (first + peak + np.linspace(-1, 1, 33)) / (size * width)
     heights = np.cos(2 * np.pi * rates[:, None] * after).mean(axis=1)
     rate = float(rates[heights.argmax()])
-    strength = float(heights.max() - max(0, np.cos(2 * np.pi * rate * before).mean()))
+    chance = max(np.cos(2 * np.pi * rate * each).sum() / max(1, len(each)) for each in controls)
+    strength = float(heights.max() - max(0, chance))
     if strength < max(_LEAST_COMB, _DEVIATIONS / np.sqrt(len(after))):
         return 0.0, 0.0
     return 1 / rate, strength

@@ -16,6 +16,8 @@ from markleak.auditing.attacker.stolen import Intercepted, StolenMark
 
 # No symbol is read so surely that one wrong reading rules a bit out.
 _TRUST = 0.9
+# A symbol votes on a bit if it agrees with it nearly as well as the clearest one does.
+_ALIKE = 0.7
 
 
 def loadings(symbols: Floats, signs: Floats, layout: Array | None) -> Floats:
@@ -47,10 +49,16 @@ def grouped_signs(symbols: Floats, bits: int, layout: Array | None) -> Floats:
     explained, columns = np.abs(symbols.mean(axis=0)), []
     for _ in range(bits):
         seed = np.where(symbols[:, np.argmax(clearness - explained)] < 0, -1.0, 1.0)
-        overlaps = seed @ symbols / len(symbols)
-        columns.append(np.where(symbols @ overlaps**7 < 0, -1.0, 1.0))
+        columns.append(_voted(symbols, _voted(symbols, seed)))
         explained = np.maximum(explained, np.abs([seed, columns[-1]] @ symbols).max(0) / len(seed))
     return np.transpose(columns)
+
+
+def _voted(symbols: Floats, signs: Floats) -> Floats:
+    """One bit's (n,) signs again, by the vote of the symbols that agree with them."""
+    overlaps = signs @ symbols
+    votes = np.where(np.abs(overlaps) >= _ALIKE * np.abs(overlaps).max(), overlaps, 0)
+    return np.where(symbols @ votes < 0, -1.0, 1.0)
 
 
 @dataclass(eq=False)

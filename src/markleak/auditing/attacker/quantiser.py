@@ -32,7 +32,7 @@ class QuantisedMark(StolenMark):
 
     @property
     def layout(self) -> Array | None:
-        layout = self.attacker.study.layout_on(Grid.at_origin(self.combs[0].block))
+        layout = self.attacker.study.structure.layout_on(Grid.at_origin(self.combs[0].block))
         return None if layout is None else np.tile(layout, len(self.combs))
 
     def read(self, marked: Array) -> Floats:

@@ -8,12 +8,12 @@ from scipy import fft, ndimage, signal
 
 from markleak.arrays import Array, Floats
 from markleak.auditing.parts import SampleFormat
-from markleak.channels import directions, readings
+from markleak.channels import channel_names, directions, readings
 from markleak.grid import Shape
 from markleak.hosts.spectrum.bins import without_envelope
 from markleak.hosts.spectrum.model import LOG_VARIANCE
 
-SOUND_FRAMES = (256, 1024, 4096)
+_SOUND_FRAMES = (256, 1024, 4096)
 _NEIGHBOURS = 49
 
 
@@ -69,3 +69,12 @@ class Spectrogram:
     def _short_time(self) -> signal.ShortTimeFFT:
         (length,) = self.frame
         return signal.ShortTimeFFT.from_window("hann", 1, length, length // 2, scale_to="psd")
+
+
+def spectrograms(format: SampleFormat, channel: str) -> list[Spectrogram]:
+    """Those worth trying for a mark in this channel. One in every colour is sought in the luma."""
+    channel = channel_names(format.layout, format.channels)[0] if channel == "rgb" else channel
+    if format.rate is None:
+        return [Spectrogram(format, channel, format.shape)]
+    lengths = {min(each, *format.shape) for each in _SOUND_FRAMES}
+    return [Spectrogram(format, channel, (length,)) for length in sorted(lengths)]

@@ -78,7 +78,7 @@ class SampleView(FileView):
 
     @property
     def layout(self) -> Array | None:
-        return self.attacker.study.layout
+        return self.attacker.study.structure.layout
 
     def planes(self, files: Sequence[Array]) -> Sequence["SamplePlane"]:
         format, study = self.attacker.format, self.attacker.study
@@ -91,8 +91,7 @@ class SampleView(FileView):
         ]
 
     def gains(self, files: Sequence[Array]) -> Floats:
-        level = np.ones(self.attacker.format.shape)
-        return np.array([level if (g := self.attacker.gain(each)) is None else g for each in files])
+        return np.array([self.attacker.gain(each) for each in files])
 
     def change(self, patterns: Floats, samples: Array) -> Floats:
         masked = self.gains([samples]) * patterns
@@ -166,7 +165,7 @@ class SpectrumView(FileView):
 
     @cached_property
     def layout(self) -> Array | None:
-        layout = self.attacker.study.layout
+        layout = self.attacker.study.structure.layout
         if layout is None or layout.ndim == 2:
             return None
         return np.broadcast_to(layout[self.spectrogram.centres, None], self._hosts.shape[1:])

@@ -96,7 +96,7 @@ def learn_whole(view: FileView, seen: Intercepted) -> StolenMark:
         signs = _signs_by_region(view, planes, gains)
     symbols, patterns = signs[:, view.layout], []
     for plane in planes:
-        if study.antipodal:
+        if study.structure.antipodal:
             zero = -(one := plane.shared(gains * symbols))
         else:
             zero, one = (plane.shared(gains * (symbols == sign)) for sign in (-1, 1))
@@ -108,7 +108,7 @@ def _with_secret_layout(view: FileView, seen: Intercepted, signs: Floats | None)
     """One carrier for each bit, each of which may lie anywhere in the file."""
     attacker, files = view.attacker, seen.files
     study, bits, shape = attacker.study, attacker.scheme.payload_bits, attacker.format.shape
-    if not study.profile.linear:
+    if not study.structure.linear:
         raise NothingLearned("the mark is no sum of one carrier for each bit")
     obstacle = None
     if len(files) < bits * (_FILES_FOR_A_CARRIER if signs is None else 1):
@@ -116,16 +116,16 @@ def _with_secret_layout(view: FileView, seen: Intercepted, signs: Floats | None)
     elif (1 + bits) ** 2 * prod(shape) * len(study.readings) > _MOST_NUMBERS[len(shape)]:
         obstacle = f"{bits} carriers of this size need too much memory"
     # Where a joint fit is out of reach, the guess that each sample carries one bit is all there is.
-    scattered = (study.disjoint or obstacle) and len(shape) == 2
+    scattered = (study.structure.disjoint or obstacle) and len(shape) == 2
     if signs is not None and scattered and isinstance(view, SampleView):
         gains = view.gains(files)
-        fits = [plane.scattered(gains, signs, study.run) for plane in view.planes(files)]
+        fits = [plane.scattered(gains, signs, study.structure.run) for plane in view.planes(files)]
         return WholeMark(view, np.array(fits))
     if obstacle:
         raise NothingLearned(obstacle)
     if signs is None:
         return learn_blocks(attacker, seen, whole=True)
-    scheme: Scheme = "antipodal" if study.antipodal else "two-pattern"
+    scheme: Scheme = "antipodal" if study.structure.antipodal else "two-pattern"
     gains = view.gains(files)
     return WholeMark(view, np.array([p.fitted(gains, signs, scheme) for p in view.planes(files)]))
 
@@ -137,7 +137,7 @@ def _signs_by_region(view: FileView, planes: Sequence[FilePlane], gains: Floats)
     for bit in range(view.attacker.scheme.payload_bits):
         rows = scores[:, regions == bit]
         rows /= np.linalg.norm(rows, axis=1, keepdims=True) + 1e-30
-        if not view.attacker.study.antipodal:
+        if not view.attacker.study.structure.antipodal:
             rows -= rows.mean(axis=0)
         products = rows @ rows.T
         # A file's product with itself is nearly all host.
