@@ -6,6 +6,8 @@ BIN := $(VENV)/bin
 
 demo: $(VENV)/.runtime
 	$(BIN)/markleak demo -o markleak-demo --force
+	$(BIN)/markleak audit markleak-demo/host.png -o markleak-demo/audit --force \
+		--watermarker examples/tile.py
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 -q

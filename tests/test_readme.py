@@ -1,5 +1,6 @@
 """The examples in the documentation run, and its links lead somewhere."""
 
+import json
 import re
 import shlex
 from pathlib import Path
@@ -10,6 +11,7 @@ from PIL import Image
 
 import markleak
 from markleak.cli import main
+from markleak.grid import Grid
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -22,7 +24,8 @@ def examples(page, language):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/python.md", "docs/development.md", "docs/masks.md"]
+    "page",
+    ["README.md", "docs/python.md", "docs/development.md", "docs/masks.md", "docs/watermarkers.md"],
 )
 @pytest.mark.filterwarnings("ignore::markleak.MarkleakWarning")
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
@@ -33,6 +36,12 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
 def test_the_readme_s_commands_run(camera, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Image.fromarray(camera[:192, 128:320]).save("photo.png")
+    Path("photos").mkdir()
+    for number, part in enumerate(Grid.at_origin((48, 48)).split(camera[128:320, 192:384])):
+        Image.fromarray(part).save(f"photos/{number}.png")
+    Path("my_scheme.py").write_text(
+        examples(ROOT / "README.md", "python").split("import markleak")[0]
+    )
     outputs = {}
     for line in filter(None, examples(ROOT / "README.md", "sh").splitlines()):
         program, *words = shlex.split(line)
@@ -42,7 +51,9 @@ def test_the_readme_s_commands_run(camera, tmp_path, monkeypatch):
         outputs[words[0]] = result.output
     assert "Studio 7" in outputs["attack"]
     assert "Studio 7" in outputs["decode"]
-    assert all(Path(each).exists() for each in ("attack.html", "restored.png", "audit/report.html"))
+    assert json.loads(Path("audit/results.json").read_text("utf-8"))["outcome"] == "leaks"
+    written = ("attack.html", "restored.png", "audit/report.html", "audit-own/report.html")
+    assert all(Path(each).exists() for each in written)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
