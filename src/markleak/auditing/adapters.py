@@ -6,7 +6,7 @@ A short payload is repeated over the blocks, and read by a vote among them. The 
 import hashlib
 import warnings
 from dataclasses import dataclass, field
-from math import log10
+from math import log10, prod
 
 import numpy as np
 
@@ -18,12 +18,12 @@ from markleak.auditing.plugin_marker import PluginMarker
 from markleak.auditing.settings import AuditSettings
 from markleak.auditing.watermarker import SchemeCode
 from markleak.decoding.decoder import DecodeResult, read_bits
-from markleak.errors import MarkleakWarning
-from markleak.grid import Grid
+from markleak.errors import InputError, MarkleakWarning
+from markleak.grid import Grid, describe_shape
 from markleak.marking.embedding import EmbedOptions, mark_frames
 from markleak.modulation import Modulation
 from markleak.secret import Secret
-from markleak.types import silent
+from markleak.types import DEFENCES_WITH_NONCE, silent
 
 _PAYLOAD_BITS = 16
 
@@ -32,28 +32,37 @@ def as_watermarker(
     marker: Marker, settings: AuditSettings, typical: AuditHost, parts: HostParts
 ) -> SchemeCode:
     """`typical` is the host whose contrast sets the size of a built-in key."""
-    format, reference = parts.format, _noise_like(parts)
-    blocks = len(Grid.at_origin(settings.block).split(reference))
-    bits = min(_PAYLOAD_BITS, blocks) * Modulation(settings.scheme).switches
+    format, grid = parts.format, Grid.at_origin(settings.block)
+    blocks = prod(grid.counts(format.shape))
+    if not blocks:
+        raise InputError(f"they hold no block of {describe_shape(settings.block)}")
+    reference = _stand_in(parts, grid)
+    bits = min(_PAYLOAD_BITS, blocks) if Modulation(settings.scheme).switches else 0
     if isinstance(marker, PluginMarker):
         return SchemeCode.of(
             _Embedder(format, reference, blocks, bits, marker), marker.embedder.name
         )
     (own,) = examine_hosts([format.source(reference)], settings.block, settings.channel, silent)
     shift = 10 * log10(own.contrast / typical.contrast) if settings.gain == "none" else 0.0
-    kind = _BuiltInWithNonce if settings.defence.startswith("key-per") else _BuiltIn
+    kind = _BuiltInWithNonce if settings.defence in DEFENCES_WITH_NONCE else _BuiltIn
     return SchemeCode.of(kind(format, reference, blocks, bits, settings, shift), "markleak")
 
 
-def _noise_like(parts: HostParts) -> Array:
-    """A host on which to draw a key, made of the parts' mean spectrum and none of their content."""
-    format, axes = parts.format, tuple(range(len(parts.format.shape)))
-    real = np.array([format.real(each) for each in parts.samples])
-    power = np.mean([np.abs(np.fft.fftn(x - x.mean(), axes=axes)) ** 2 for x in real], axis=0)
-    white = np.fft.fftn(
-        np.random.default_rng(0).normal(size=real.shape[1:]), axes=axes, norm="ortho"
-    )
-    return format.fitted(real.mean() + np.fft.ifftn(white * np.sqrt(power), axes=axes).real)
+def _stand_in(parts: HostParts, grid: Grid) -> Array:
+    """A host on which to draw a key: the blocks of a typical part, shuffled and some inverted.
+
+    A defence is tuned to the statistics of such blocks, tails included, so noise would not do. The
+    part itself would not do either, since the attacker is given the scheme and no host.
+    """
+    format, rng = parts.format, np.random.default_rng(0)
+    by_contrast = sorted(parts.samples, key=lambda each: format.real(each).mean(axis=-1).var())
+    real = format.real(by_contrast[len(by_contrast) // 2])
+    blocks = rng.permutation(grid.split(real))
+    levels = blocks.mean(axis=tuple(range(1, blocks.ndim - 1)), keepdims=True)
+    blocks[::2] = (2 * levels - blocks)[::2]
+    shuffled = np.full_like(real, real.mean())
+    shuffled[grid.covered(real.shape)] = grid.join(blocks, real.shape)
+    return format.fitted(shuffled)
 
 
 @dataclass(eq=False)
