@@ -144,6 +144,17 @@ def test_a_scheme_that_refuses_small_or_grey_hosts_gets_others(side, needs, how)
     assert how in result.worst.notes[-1]
 
 
+def test_a_mark_that_is_unreadable_in_small_parts_is_tried_in_larger_ones():
+    def roomy(host, payload, key, strength=3):
+        return embed(host, payload, key) if host.shape[1] > 128 else host
+
+    calls, strips = [], [each[:16] for each in pictures(10, 256)]
+    result = audit(logged(calls, scheme(embed=roomy)), strips)
+    assert (result.outcome, result.worst.format.shape) == ("leaks", (16, 256))
+    assert "unreadable in parts of 128×16" in result.worst.notes[-1]
+    assert result.worst.calls == len(calls) - 2
+
+
 def interrupt(given, folder, at=2):
     """Stop after some campaigns, or at the first sign of them. Return how many were done."""
 

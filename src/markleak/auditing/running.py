@@ -56,6 +56,12 @@ class AuditRun:
         schemes = [Watermarker(code, parts.format, each) for each in strengths]
         with start_workers(self.workers, self.client) as workers:
             found = audit_threats(schemes, parts, workers, journal, self.progress)
+            unreadable = all(each.outcome == "unreadable" for each in found)
+            if unreadable and (larger := self._larger_parts(parts, sources)):
+                for scheme, first in zip(schemes, found, strict=True):
+                    scheme.format, scheme.calls = larger.format, first.calls
+                with suppress(InputError):
+                    found = audit_threats(schemes, larger, workers, journal, self.progress)
         yield Audit(
             settings=replace(settings, seed=journal.seed),
             sources=sources,
@@ -129,6 +135,17 @@ class AuditRun:
         warn(f"{refusal}; so it is given the hosts {instead}")
         note = f"The scheme failed on {grey}hosts of {usual}, so it was given them {instead}."
         return replace(parts, notes=(*parts.notes, note))
+
+    def _larger_parts(self, parts: HostParts, sources: Sequence[Source]) -> HostParts | None:
+        """The next size up, if there are enough of it. A mark may need more room to be read."""
+        if not parts.larger:
+            return None
+        larger = cut_parts(sources, parts.files, shape=parts.larger[0], progress=self.progress)
+        notes = [f"The mark was unreadable in parts of {parts.format}, so larger ones were used."]
+        if larger.format.channels != parts.format.channels:
+            larger = larger.in_colour()
+            notes.append("The scheme failed on grey hosts, so it was given them in RGB.")
+        return replace(larger, notes=(*larger.notes, *notes)) if any(larger.counts) else None
 
     def _journal(self, settings: AuditSettings, *identity: object) -> AuditJournal:
         unseeded = settings if self.seed_given else replace(settings, seed=-1)
