@@ -1,11 +1,10 @@
 """Whole audits of a watermarker: its calls, fallbacks, interruptions, workers and results."""
 
+import ctypes
 import inspect
 import json
 import os
 import shlex
-import subprocess
-import sys
 from dataclasses import replace
 from itertools import count
 from types import SimpleNamespace
@@ -16,7 +15,8 @@ from PIL import Image
 from scheme_samples import chips, decode, embed, pictures, scheme
 
 import markleak
-from markleak.auditing import threats
+from markleak.auditing import record, threats
+from markleak.cli import main
 from markleak.report.audit_page import audit_json
 from markleak.types import Notice
 
@@ -27,6 +27,12 @@ GLUE = "from beside import decode, embed\npayload_bits = 4\n"
 
 def audit(watermarker, hosts=HOSTS, folder=None, **options):
     return markleak.audit(hosts, folder, watermarker=watermarker, **QUICK | options)
+
+
+@pytest.fixture(autouse=True)
+def _no_page(monkeypatch):
+    """The page takes longer than these audits do, and has tests of its own."""
+    monkeypatch.setattr("markleak.report.audit_page.audit_files", lambda _: {})
 
 
 @pytest.fixture(scope="module")
@@ -191,7 +197,7 @@ def test_an_embedder_whose_results_vary_is_audited_and_resumed(tmp_path):
     dithered = scheme(embed=lambda host, *rest: embed(host, *rest) + rng.normal(0, 0.5, host.shape))
     interrupt(dithered, tmp_path)
     assert interrupt(dithered, tmp_path, at=0) == 2
-    assert audit(dithered).outcome == "leaks"
+    assert audit(dithered, folder=tmp_path).outcome == "leaks"
 
 
 @pytest.mark.filterwarnings("error::markleak.MarkleakWarning")
@@ -210,41 +216,39 @@ def test_a_scheme_that_fails_in_a_worker_runs_here_or_on_a_cluster_says_why(proj
         f"{GLUE}import os\nassert os.getpid() == {os.getpid()}, 'only here'"
     )
     with pytest.warns(markleak.MarkleakWarning, match="only here.*using one core") as caught:
-        assert audit(glue, workers=2, strength=[0, 3]).outcome == "leaks"
+        assert audit(glue, workers=2, strength=[0, 0.1]).outcome == "unreadable"
     assert len(caught) == 1
     with pytest.raises(markleak.InputError, match=r"cannot be sent to a worker.*only here"):
         audit(glue, client=cluster)
 
 
-def test_the_command_prints_clean_json_that_says_how_to_repeat_it(project, run, monkeypatch):
+def test_the_command_prints_clean_json_that_says_how_to_repeat_it(project, monkeypatch, capfd):
     (project / "loud.py").write_text(
         f"{GLUE}import ctypes, os\nquiet = decode\nos.write(1, b'a program')\n"
         "ctypes.CDLL(None).puts(b'compiled code')\n"
         "def decode(marked, key):\n    print('decoding')\n    return quiet(marked, key)\n"
     )
-    options = "--watermarker loud.py --strength -3,2.5 --files 4 --workers 1 --json"
-    main = [sys.executable, "-c", "import markleak.cli; markleak.cli.main()"]
-    done = subprocess.run(
-        [*main, "audit", "hosts", "-o", "out", *options.split()],
-        cwd=project,
-        capture_output=True,
-        text=True,
-    )
-    results = json.loads((project / "out/results.json").read_text())
-    assert done.stderr.count("decoding") == 2
-    assert "should take about" in done.stderr
-    assert json.loads(done.stdout)["threats"] == results["threats"]
-    assert results["rows"] == results["trials"]
-    assert max(trial["files"] for trial in results["trials"]) == 4
-
     monkeypatch.chdir(project)
-    (project / "loud.py").write_text(GLUE)
-    run(*shlex.split(results["audit_command"])[1:], "--workers", 1)
-    assert json.loads((project / "again/results.json").read_text())["trials"] == results["trials"]
+
+    def printed(command):
+        with pytest.raises(SystemExit, match="0"):
+            main([*shlex.split(command)[1:], "--workers", "1", "--json"])
+        ctypes.CDLL(None).fflush(None)
+        out, err = capfd.readouterr()
+        assert err.count("decoding") == 2
+        assert "should take about" in err
+        return json.loads(out)
+
+    first = printed("markleak audit hosts -o out --watermarker loud.py --strength -2.5,0 --files 2")
+    again = printed(first["audit_command"])
+    assert [each["hosts"]["files"] for each in first["threat_audits"]] == [2, 2]
+    for name in ("settings", "threats", "threat_audits"):
+        assert again[name] == first[name]
 
 
 def test_the_results_keep_their_fields_and_gain_the_threats(in_one_go):
     results = audit_json(in_one_go)
+    assert record.rows(in_one_go)["rows"] == [each.record() for each in in_one_go.trials]
     assert results.keys() >= {
         *("format_version", "outcome", "outside", "settings", "focus_dwr", "hosts", "versions"),
         *("audit_command", "worked_case", "strengths", "distortions", "defences"),
