@@ -205,12 +205,23 @@ def test_the_study_finds_a_tile_its_channel_and_its_band():
     assert profile.band[1] < 0.35
 
 
-@pytest.mark.parametrize(("keys", "keyed"), [(1, False), (2, False), (2**31, True)])
+@pytest.mark.parametrize(("keys", "keyed"), [(1, False), (5, True), (2**31, True)])
 def test_a_guessed_key_works_as_often_as_the_keys_are_few(keys, keyed):
     profile = attacker_of(spread(in_order, lambda key: noise(key % keys))).study.profile
     assert profile.keyed is keyed
     if profile.key_matters:
-        assert profile.guesses_read / profile.guesses == pytest.approx(1 / keys, abs=0.25)
+        assert profile.guesses_read / profile.guesses == pytest.approx(1 / keys, abs=0.15)
+
+
+def test_a_key_that_the_decoder_does_not_need_is_no_key():
+    plain = spread(in_order, lambda key: noise(0))
+    dithered = SimpleNamespace(
+        payload_bits=BITS,
+        embed=lambda x, bits, key: plain.embed(x, bits, key) + noise(key),
+        decode=plain.decode,
+    )
+    profile = attacker_of(dithered).study.profile
+    assert (profile.key_matters, profile.guesses_read, profile.keyed) == (True, 24, False)
 
 
 def test_a_key_that_only_masks_the_payload_is_seen_through():

@@ -181,7 +181,7 @@ def outcomes(of_watermarker, make_audit):
         "leaks": own(leaking),
         "keyless": own([scored(t, 0, 1.0, "own key") for t in THREATS], key_matters=False),
         "keyless, unbroken": own(failing(), key_matters=False, guesses=0),
-        "guessable": own(failing(), guesses_read=9),
+        "guessable": own(failing(), guesses_read=19),
         "one guess": own(failing(), guesses_read=1),
         "partly": own([*failing(), *rising[:3]]),
         "not found": own(failing(), **NO_PATTERN),

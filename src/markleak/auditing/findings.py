@@ -143,8 +143,8 @@ class SchemeProfile:
 
     @property
     def keyed(self) -> bool:
-        """False if the key makes no difference, or if a quarter of all keys read the mark."""
-        return self.key_matters and 4 * self.guesses_read < max(1, self.guesses)
+        """False if the key makes no difference, or if most other keys read the mark."""
+        return self.key_matters and 2 * self.guesses_read <= self.guesses
 
 
 @dataclass(frozen=True, kw_only=True)

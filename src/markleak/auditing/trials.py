@@ -63,8 +63,9 @@ def plan_campaigns(judge: Judge, study: Study) -> list[Campaign]:
     campaigns = []
     # The slowest come first. Where any key will do, varied payloads have nothing to add.
     for attack, knowledge in product(suited, KNOWLEDGE[::-1] if bits and not any_key else [same]):
-        # Erasing a quantiser's mark takes no files.
-        threats = _THREATS[knowledge][: -1 if attack == attacks.QUANTISER else None]
+        # These two erase as well from no files.
+        erases = attack not in (attacks.QUANTISER, attacks.OWN_KEY)
+        threats = tuple(each for each in _THREATS[knowledge] if erases or each != "remove")
         campaigns.append(Campaign(attack, knowledge, threats, ladder, weight=4))
     campaigns.append(Campaign(PLAIN_MEAN, same, _THREATS[same], ladder, weight=3))
     campaigns += [
@@ -72,6 +73,8 @@ def plan_campaigns(judge: Judge, study: Study) -> list[Campaign]:
         for attack in (attacks.WHOLE, attacks.SPECTRUM, attacks.WHOLE_SPECTRUM)
         if attack not in suited
     ]
+    if study.profile.scrambles and keyed and attacks.OWN_KEY not in suited:
+        campaigns.append(Campaign(attacks.OWN_KEY, same, ("copy",), (1,), weight=2))
     # With a key, the attacker's own is one guess, whose luck the study measures better.
     alone = THREATS[: 1 if keyed else 4 if bits else 2]
     campaigns.append(Campaign(attacks.OWN_KEY, unknown, alone, (0,), 1 + len(alone)))

@@ -8,7 +8,6 @@ import numpy as np
 
 from markleak.arrays import Array, Floats
 from markleak.auditing.attacker.blocks import learn_blocks, learn_spectrum
-from markleak.auditing.attacker.combs import explained
 from markleak.auditing.attacker.quantiser import learn_quantiser
 from markleak.auditing.attacker.stolen import Intercepted, NothingLearned, StolenMark
 from markleak.auditing.attacker.study import Attacker, Study
@@ -93,8 +92,8 @@ ATTACKS: Mapping[str, Learner] = {
 def suited_attacks(study: Study) -> Iterator[str]:
     """Those that fit what the study showed. For a mark that fits none, the most general."""
     profile = study.profile
-    # A clear comb gives all that the scheme's own code would, and takes no calls.
-    if profile.scrambles and profile.keyed and explained(study.combs) < 0.5:
+    # A comb gives all that the scheme's own code would, and takes no calls.
+    if profile.scrambles and profile.keyed and not study.combs:
         yield OWN_KEY
     if profile.family == "quantiser":
         yield QUANTISER
