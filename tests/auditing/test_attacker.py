@@ -193,6 +193,20 @@ def test_the_study_finds_the_layout_the_mask_and_the_step(attackers):
     assert (profile.feature, profile.step) == ("mean", pytest.approx(8 * 12, rel=0.01))
 
 
+def test_the_lowest_bit_is_a_quantiser_with_a_step_of_two():
+    def pad(key):
+        return noise(key) > 0
+
+    lowest = SimpleNamespace(
+        payload_bits=BITS,
+        embed=lambda x, bits, key: x // 2 * 2 + (bits[in_order(key)] ^ pad(key)),
+        decode=lambda y, key: (y % 2 ^ pad(key))[0, ::8],
+    )
+    attacker = attacker_of(lowest)
+    assert attacker.study.profile.step == pytest.approx(2, rel=0.001)
+    assert forged_share(attacker, exploit_of(attacker, QUANTISER, "known payloads", 1)) == 1
+
+
 def test_the_study_finds_a_tile_its_channel_and_its_band():
     def embed(x, bits, key):
         tile = ndimage.gaussian_filter(noise(key, (16, 16)), 1, mode="wrap")

@@ -121,8 +121,12 @@ def make_exhibit(judge: Judge, study: Study, audit: ThreatAudit) -> tuple[Exhibi
         campaign = Campaign(trial.attack, trial.knowledge, (), ())
         fresh = _CampaignRun.of(judge, study, campaign, np.inf)
         run = runs.setdefault((trial.attack, trial.knowledge), fresh)
-        hearing = run.hearing(trial.threat, trial.files)
-        result = hearing.attacked(number, 1 if trial.gain is None else trial.gain)
+        try:
+            hearing = run.hearing(trial.threat, trial.files)
+            result = hearing.attacked(number, 1 if trial.gain is None else trial.gain)
+        except NothingLearned:
+            # An embedder that draws a nonce has marked other files since a resumed trial ran.
+            continue
         if trial is removal:
             exhibit = replace(exhibit, removal=trial, attacked=result)
             continue

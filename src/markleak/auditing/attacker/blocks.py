@@ -1,6 +1,8 @@
 """The adaptive attack as `markleak.attack` runs it, in either domain, with the study's hints."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,7 +17,7 @@ from markleak.core.model import AttackOptions
 from markleak.decoding.decoder import read_bits
 from markleak.decoding.removal import Removal
 from markleak.decoding.spectrum.decoder import in_spectrum, read_spectrum
-from markleak.errors import MarkleakWarning
+from markleak.errors import InputError, MarkleakWarning
 from markleak.estimate import Estimate, tables_by_file
 from markleak.grid import Grid
 from markleak.modulation import Modulation
@@ -46,7 +48,7 @@ class EstimatedMark(StolenMark):
         for file, table in zip(self.seen.files, tables_by_file(estimate), strict=True):
             if file is marked:
                 return 2 * table.ravel() - 1
-        with warnings.catch_warnings(action="ignore", category=MarkleakWarning):
+        with _quietly():
             read = read_bits if estimate.domain == "samples" else read_spectrum
             return 2 * read(source, self._key).probability.ravel() - 1
 
@@ -72,7 +74,7 @@ class EstimatedMark(StolenMark):
         if self.estimate.domain == "samples":
             return super().erase(marked, symbols)
         format = self.attacker.format
-        with warnings.catch_warnings(action="ignore", category=MarkleakWarning):
+        with _quietly():
             (frame,) = in_spectrum(self._key, format.source(marked))(
                 [format.frame(marked)], Removal()
             )
@@ -85,6 +87,16 @@ class EstimatedMark(StolenMark):
         return replace(
             self.estimate, bit_probability=none[:, 0], carrier_probability=none, separated=True
         )
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """An estimate that cannot be used on a file is the attack's failure, and not the user's."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=MarkleakWarning):
+            yield
+    except InputError as error:
+        raise NothingLearned("the estimate could not be used on other files") from error
 
 
 def learn_blocks(attacker: Attacker, seen: Intercepted, *, whole: bool = False) -> StolenMark:

@@ -181,8 +181,8 @@ def _comb(old: Floats, new: Floats, undone: Floats) -> tuple[float, float]:
     rates = (first + peak + np.linspace(-1, 1, 33)) / (size * width)
     heights = np.cos(2 * np.pi * rates[:, None] * after).mean(axis=1)
     rate = float(rates[heights.argmax()])
-    chance = max(np.cos(2 * np.pi * rate * each).sum() / max(1, len(each)) for each in controls)
-    strength = float(heights.max() - max(0, chance))
-    if strength < max(_LEAST_COMB, _DEVIATIONS / np.sqrt(len(after))):
+    height = float(heights.max())
+    leads = [height - max(0, np.cos(2 * np.pi * rate * x).sum() / max(1, len(x))) for x in controls]
+    if min(leads) < max(_LEAST_COMB, _DEVIATIONS / np.sqrt(len(after))):
         return 0.0, 0.0
-    return 1 / rate, strength
+    return 1 / rate, float(leads[0])

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import softmax
 
 from markleak.arrays import Array, Bits, Floats
-from markleak.auditing.attacker.stolen import Intercepted, StolenMark
+from markleak.auditing.attacker.stolen import Intercepted, StolenMark, check_room
 
 # No symbol is read so surely that one wrong reading rules a bit out.
 _TRUST = 0.9
@@ -107,6 +107,7 @@ class Exploit:
         layout, payloads = self.mark.layout, self.seen.payloads
         if not self.seen.files:
             return np.eye(1 + self.bits)[:, 1:]
+        check_room(self.bits, self.bits * self._studied.shape[1])
         if payloads is None:
             return loadings(self._studied, grouped_signs(self._studied, self.bits, layout), layout)
         return loadings(self._studied, 2.0 * payloads - 1, layout)

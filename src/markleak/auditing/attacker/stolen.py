@@ -21,6 +21,12 @@ class NothingLearned(Exception):
     """An attack has no mark to offer. The message says why."""
 
 
+def check_room(bits: int, numbers: int, most: int = 2**25) -> None:
+    """Give up on a table of `numbers` numbers, whose size comes from the payload's length."""
+    if numbers > most:
+        raise NothingLearned(f"{bits} bits in files of this size need too much memory")
+
+
 class StolenMark(ABC):
     """An attacker's stand-in for the embedder and the decoder.
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from markleak.arrays import Array, Floats
 from markleak.auditing.attacker.blocks import learn_blocks
-from markleak.auditing.attacker.stolen import Intercepted, NothingLearned, StolenMark
+from markleak.auditing.attacker.stolen import Intercepted, NothingLearned, StolenMark, check_room
 from markleak.auditing.attacker.views import FilePlane, FileView, SampleView
 from markleak.types import Scheme
 
@@ -110,19 +110,19 @@ def _with_secret_layout(view: FileView, seen: Intercepted, signs: Floats | None)
     study, bits, shape = attacker.study, attacker.scheme.payload_bits, attacker.format.shape
     if not study.structure.linear:
         raise NothingLearned("the mark is no sum of one carrier for each bit")
-    obstacle = None
-    if len(files) < bits * (_FILES_FOR_A_CARRIER if signs is None else 1):
-        obstacle = f"these are too few files for {bits} carriers"
-    elif (1 + bits) ** 2 * prod(shape) * len(study.readings) > _MOST_NUMBERS[len(shape)]:
-        obstacle = f"{bits} carriers of this size need too much memory"
+    size = prod(shape) * len(study.readings)
+    enough = len(files) >= bits * (_FILES_FOR_A_CARRIER if signs is None else 1)
+    joint = enough and (1 + bits) ** 2 * size <= _MOST_NUMBERS[len(shape)]
     # Where a joint fit is out of reach, the guess that each sample carries one bit is all there is.
-    scattered = (study.structure.disjoint or obstacle) and len(shape) == 2
+    scattered = (study.structure.disjoint or not joint) and len(shape) == 2
     if signs is not None and scattered and isinstance(view, SampleView):
+        check_room(bits, bits * size)
         gains = view.gains(files)
         fits = [plane.scattered(gains, signs, study.structure.run) for plane in view.planes(files)]
         return WholeMark(view, np.array(fits))
-    if obstacle:
-        raise NothingLearned(obstacle)
+    if not enough:
+        raise NothingLearned(f"these are too few files for {bits} carriers")
+    check_room(bits, (1 + bits) ** 2 * size, _MOST_NUMBERS[len(shape)])
     if signs is None:
         return learn_blocks(attacker, seen, whole=True)
     scheme: Scheme = "antipodal" if study.structure.antipodal else "two-pattern"
