@@ -7,6 +7,8 @@ import pytest
 from scipy import fft, ndimage, signal
 
 from markleak.auditing.attacker.attacks import ATTACKS, QUANTISER, WHOLE, WHOLE_SPECTRUM
+from markleak.auditing.attacker.combs import explained, find_combs
+from markleak.auditing.attacker.own import OwnMarks
 from markleak.auditing.attacker.payloads import Exploit, grouped_signs, loadings
 from markleak.auditing.attacker.stolen import Intercepted, NothingLearned
 from markleak.auditing.attacker.study import Attacker, study_scheme
@@ -205,6 +207,18 @@ def test_the_lowest_bit_is_a_quantiser_with_a_step_of_two():
     attacker = attacker_of(lowest)
     assert attacker.study.profile.step == pytest.approx(2, rel=0.001)
     assert forged_share(attacker, exploit_of(attacker, QUANTISER, "known payloads", 1)) == 1
+
+
+def test_shadows_that_a_mark_clips_to_black_make_no_comb():
+    def embed(x, bits, key):
+        return x + 3 * ndimage.gaussian_filter(noise([key, int(x.sum())]), 8) / 0.035
+
+    pictures = hosts(GREY, 4, 0)
+    pictures[0][:16] = 1
+    scheme = SimpleNamespace(payload_bits=BITS, embed=embed, decode=lambda y, key: None)
+    watermarker = Watermarker(SchemeCode.of(scheme, "test"), GREY)
+    combs = find_combs(OwnMarks.drawn(watermarker, pictures, np.random.default_rng(0)))
+    assert explained(combs) < 0.05
 
 
 def test_the_study_finds_a_tile_its_channel_and_its_band():

@@ -54,7 +54,7 @@ class Campaign:
 
 
 def plan_campaigns(judge: Judge, study: Study) -> list[Campaign]:
-    """Every attack that suits the scheme in full, and the rest once, from the most files."""
+    """Every attack that suits the scheme in full, and the general ones with one payload."""
     most, bits, keyed = judge.parts.counts[2], judge.scheme.payload_bits, study.profile.keyed
     ladder = (*(2**power for power in range((most - 1).bit_length())), most)
     any_key = not keyed and study.profile.guesses_read == study.profile.guesses
@@ -69,7 +69,7 @@ def plan_campaigns(judge: Judge, study: Study) -> list[Campaign]:
         campaigns.append(Campaign(attack, knowledge, threats, ladder, weight=4))
     campaigns.append(Campaign(PLAIN_MEAN, same, _THREATS[same], ladder, weight=3))
     campaigns += [
-        Campaign(attack, same, _THREATS[same], (most,), weight=2)
+        Campaign(attack, same, _THREATS[same], ladder if attack == attacks.WHOLE else (most,), 2)
         for attack in (attacks.WHOLE, attacks.SPECTRUM, attacks.WHOLE_SPECTRUM)
         if attack not in suited
     ]

@@ -59,7 +59,7 @@ class Comb:
             left, _, right = np.linalg.svd(blocks)
             slopes = left[:, :, :1] * right[:, :1]
         elif self.kind == "log norm":
-            return np.log(np.sum(blocks**2, axes) + 1e-30) / 2, blocks
+            return np.log(np.sum(blocks**2, axes).clip(min=format.step**2)) / 2, blocks
         elif self.kind == "norm":
             slopes = blocks / (np.sqrt(np.sum(blocks**2, axes, keepdims=True)) + 1e-30)
         else:
@@ -89,7 +89,7 @@ def find_combs(own: OwnMarks) -> list[Comb]:
                 np.array([_blocks(each, format, channel, block) for each in files])
                 for files in (own.hosts, own.files)
             )
-            for kind, cosine, (old, new, undone) in _features(before, after):
+            for kind, cosine, (old, new, undone) in _features(before, after, format.step):
                 step, strength = _comb(old, new, undone)
                 if strength:
                     moves = np.exp(new) - np.exp(old) if kind == "log norm" else new - old
@@ -135,7 +135,9 @@ def _blocks(samples: Array, format: SampleFormat, channel: str, block: Shape) ->
     return Grid.at_origin(block).split(format.real(samples) @ _vectors(format, channel)[0])
 
 
-def _features(before: Floats, after: Floats) -> Iterator[tuple[FeatureKind, int, Floats]]:
+def _features(
+    before: Floats, after: Floats, step: float
+) -> Iterator[tuple[FeatureKind, int, Floats]]:
     """Features that the mark moves, as (3, files, n).
 
     The three are the hosts, the marked files, and as a control the hosts less part of the mark.
@@ -148,9 +150,9 @@ def _features(before: Floats, after: Floats) -> Iterator[tuple[FeatureKind, int,
         if moved[cosine] >= moved.mean():
             yield "cosine", cosine, cosines[..., cosine]
     if len(moved) > 1:
-        norms = np.linalg.norm(cosines, axis=3) + 1e-15
+        norms = np.linalg.norm(cosines, axis=3)
         yield "norm", 0, norms
-        yield "log norm", 0, np.log(norms)
+        yield "log norm", 0, np.log(norms.clip(min=step))
     if len(axes) == 2 and blocks.shape[3] >= 4:
         yield "singular value", 0, np.sqrt(np.linalg.eigvalsh(blocks @ blocks.mT)[..., -1])
 
@@ -166,8 +168,7 @@ def _comb(old: Floats, new: Floats, undone: Floats) -> tuple[float, float]:
     used = used[:: -(-len(used) * len(old) // _MOST_PAIRS) | 1]
     gaps = [np.abs(each - np.roll(each, 1, axis=0))[:, used] for each in (new, old, undone)]
     # Blocks that are alike prove nothing.
-    after, *controls = (each[each > 2 * rms] for each in gaps)
-    width = rms / 8
+    after, width = gaps[0][gaps[0] > 2 * rms], rms / 8
     near = after[after < width * _MOST_BINS]
     if len(near) < _DEVIATIONS**2:
         return 0.0, 0.0
@@ -181,8 +182,9 @@ def _comb(old: Floats, new: Floats, undone: Floats) -> tuple[float, float]:
     rates = (first + peak + np.linspace(-1, 1, 33)) / (size * width)
     heights = np.cos(2 * np.pi * rates[:, None] * after).mean(axis=1)
     rate = float(rates[heights.argmax()])
-    height = float(heights.max())
-    leads = [height - max(0, np.cos(2 * np.pi * rate * x).sum() / max(1, len(x))) for x in controls]
-    if min(leads) < max(_LEAST_COMB, _DEVIATIONS / np.sqrt(len(after))):
+    # Judged from the first trough on, where a mere tail of gaps counts against a comb.
+    found, *controls = (np.cos(2 * np.pi * rate * each[rate * each > 0.5]) for each in gaps)
+    leads = [found.sum() / max(1, len(found)) - max(0, x.sum() / max(1, len(x))) for x in controls]
+    if min(leads) < max(_LEAST_COMB, _DEVIATIONS / np.sqrt(max(1, len(found)))):
         return 0.0, 0.0
     return 1 / rate, float(leads[0])

@@ -176,7 +176,8 @@ def study_scheme(scheme: Watermarker, hosts: Sequence[Array], rng: np.random.Gen
 
 
 def _family(in_samples: float, in_spectrum: float, quantised: float) -> Family:
-    if quantised > max(_FIXED, in_samples**2):
+    # The combs must explain more of the mark than a fixed pattern does.
+    if quantised > max(_FIXED, in_samples) ** 2:
         return "quantiser"
     if in_samples > _FIXED:
         return "pattern"
