@@ -97,7 +97,7 @@ class Judge:
     unmarked
         The decoder's readings of the hosts that are not studied.
     controls
-        Ordinary distortions' attempts at removal, by whether the payloads vary and by name.
+        Ordinary distortions' attempts at removal, by name.
     """
 
     scheme: Watermarker

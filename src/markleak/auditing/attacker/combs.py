@@ -91,7 +91,8 @@ def find_combs(own: OwnMarks) -> list[Comb]:
             )
             for kind, cosine, (old, new, undone) in _features(before, after, format.step):
                 step, strength = _comb(old, new, undone)
-                if strength:
+                # So coarse a step in a log is no faint mark, but the gap between dark and light.
+                if strength and not (kind == "log norm" and step > 1):
                     moves = np.exp(new) - np.exp(old) if kind == "log norm" else new - old
                     moved = np.sum(moves**2, axis=0)
                     share = float(length * moved.sum() / power)
