@@ -157,11 +157,12 @@ class _CampaignRun:
         campaign, earlier = self.campaign, [each for each in trials if each.threat == threat]
         if any(each.files == files or (each.achieved and each.files < files) for each in earlier):
             return True
+        # No attack can be clearly above a control that does so well.
+        if any((each.control or 0) > 1 - CLEARLY for each in earlier if each.files < files):
+            return True
         top = next((each for each in earlier if each.files == campaign.files[-1]), None)
         if top is None or top.cut_short:
             return False
-        if threat == "remove" and self.judge.baseline.fragile:
-            return True
         # The baseline's curve is drawn even where it is flat.
         drawn = (campaign.attack, threat) == (PLAIN_MEAN, "copy")
         return not drawn and max(top.preview or 0, top.success or 0) < CLEARLY

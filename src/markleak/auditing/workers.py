@@ -3,6 +3,7 @@
 import os
 import pickle
 import signal
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import ExitStack, closing, contextmanager
@@ -115,6 +116,9 @@ def start_workers(count: int, client_or_address: object) -> Iterator[Workers]:
                 count, timeout=_IDLE_SECONDS, initializer=_prepare_worker, env=_ONE_THREAD
             )
             stack.callback(pool.shutdown, kill_workers=True)
+            # Loky renews a worker whose memory has grown, which loses no job.
+            stack.enter_context(warnings.catch_warnings())
+            warnings.filterwarnings("ignore", "A worker stopped while some jobs")
         yield Workers(count, scratch, pool)
 
 
