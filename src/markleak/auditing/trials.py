@@ -237,8 +237,12 @@ class _CampaignRun:
         else:
             yield "chance" if trial.threat == "read" else "the unmarked host", None
         # Where there is no key, files under another one are the same files.
-        learned = trial.files and trial.threat != "read" and self.attacker.study.profile.keyed
-        if learned and tally.success >= CLEARLY:
+        profile = self.attacker.study.profile
+        if trial.files and trial.threat != "read" and profile.keyed and tally.success >= CLEARLY:
             with suppress(NothingLearned):
                 decoy = self.hearing(trial.threat, trial.files, decoy=True)
-                yield "another key's files", decoy.tally(self.judge.scored, gain)
+                control = decoy.tally(self.judge.scored, gain)
+                # Where some keys read each other's marks, the other key may be the same in effect.
+                accepted = trial.threat != "remove" and control.success > 1 - CLEARLY
+                if not (accepted and profile.guesses_read):
+                    yield "another key's files", control
