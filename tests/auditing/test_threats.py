@@ -76,10 +76,10 @@ def test_the_calls_stay_within_the_limit_and_are_counted(bits):
 
 
 def test_a_limit_that_binds_cuts_trials_short_and_says_so(in_one_go, monkeypatch):
-    monkeypatch.setattr(threats, "MOST_CALLS", 500)
+    monkeypatch.setattr(threats, "MOST_CALLS", 400)
     calls = []
     result = audit(logged(calls, scheme()))
-    assert len(calls) <= 500 < in_one_go.worst.calls
+    assert len(calls) <= 400 < in_one_go.worst.calls
     assert any(trial.cut_short for trial in result.trials)
 
 
