@@ -17,7 +17,15 @@ from markleak.outputs import atomic_output
 
 FORMAT_VERSION = 2
 # A file with none of these is written as version 1, so that earlier releases can read it.
-_NEW_IN_VERSION_2 = ("carriers", "domain", "mask", "placement", "separated")
+_NEW_IN_VERSION_2 = (
+    "carriers",
+    "domain",
+    "file_found",
+    "file_offsets",
+    "mask",
+    "placement",
+    "separated",
+)
 _DEFENCES_IN_VERSION_1 = ("none", "improved", "natural", "key-per-block")
 
 PathLike: TypeAlias = str | os.PathLike[str]

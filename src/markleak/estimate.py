@@ -2,9 +2,9 @@
 
 import io
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from itertools import accumulate
-from math import inf, prod
+from math import inf, nan, prod
 from statistics import NormalDist
 from typing import Any
 
@@ -17,14 +17,18 @@ from markleak.grid import Shape, describe_shape
 from markleak.outputs import atomic_output
 from markleak.types import (
     AUDIO_GAINS,
+    CAUSES,
     DOMAINS,
+    DOUBTS,
     GAINS,
     METHODS,
     PICTURE_GAINS,
     PLACEMENTS,
     SCHEMES,
     VERDICTS,
+    Cause,
     DomainName,
+    Doubt,
     Gain,
     Method,
     Placement,
@@ -60,10 +64,21 @@ class Evidence:
 
 @dataclass(frozen=True)
 class FileSpan:
-    """The blocks that one input holds: (frames, rows, columns), or (blocks,) for audio."""
+    """One input's part in an estimate.
+
+    Attributes
+    ----------
+    counts
+        Its blocks: (frames, rows, columns), or (blocks,) for audio.
+    offset, mark_found
+        Where its own first whole block starts, and whether it carries the mark. An estimate fills
+        in those that are left out, from its own offset and verdict.
+    """
 
     name: str
     counts: Shape
+    offset: Shape = ()
+    mark_found: bool | None = None
 
     @property
     def n_blocks(self) -> int:
@@ -109,7 +124,13 @@ class Estimate:
     full_scale
         The span of the sample range that the key's units refer to, where the file has one.
     files
-        The blocks that each input holds, in the order of `bits`.
+        Each input's blocks, offset and `mark_found`, in the order of `bits`.
+    doubts
+        Where the model does not fit, or the data leave the grid open: any of "offset", "key" and
+        "bits". The expected errors and the intervals that depend on those are NaN.
+    cause
+        What may have made the pattern, other than a spread-spectrum mark: "dither", "loop",
+        "jpeg", "enlargement", "sensor" or "quantiser".
     """
 
     key: Floats
@@ -138,6 +159,8 @@ class Estimate:
     domain: DomainName = "samples"
     placement: Placement = "tiled"
     mask: Floats = field(default_factory=lambda: np.empty(0))
+    doubts: tuple[Doubt, ...] = ()
+    cause: Cause | None = None
 
     def __post_init__(self) -> None:
         for name, first, axis in (
@@ -147,6 +170,16 @@ class Estimate:
         ):
             object.__setattr__(self, name, with_first(first, getattr(self, name), axis, name))
         object.__setattr__(self, "mask", as_mask(self.mask, self.gain))
+        found = self.verdict != "none"
+        files = tuple(
+            replace(
+                span,
+                offset=span.offset or self.offset,
+                mark_found=found and span.mark_found is not False,
+            )
+            for span in self.files
+        )
+        object.__setattr__(self, "files", files)
 
     @property
     def carrier_bits(self) -> Bits:
@@ -162,12 +195,16 @@ class Estimate:
 
     @property
     def expected_bit_error_rate(self) -> float:
-        """The share of `carrier_bits` that the posterior expects to be wrong."""
+        """The share of `carrier_bits` that the posterior expects to be wrong, or NaN."""
+        if {"offset", "bits"} & set(self.doubts):
+            return nan
         return float(np.minimum(self.carrier_probability, 1 - self.carrier_probability).mean())
 
     @property
     def expected_key_error(self) -> float:
         """The root mean square of the key error that the posterior expects, over all carriers."""
+        if np.isnan(self.carrier_sd).any():
+            return nan
         spread = float(np.sum(self.carrier_sd**2))
         energy = float(np.sum(self.carriers**2))
         return float(np.sqrt(spread / (spread + energy))) if energy > 0 else 1.0
@@ -245,6 +282,8 @@ def entries_of(estimate: Estimate) -> dict[str, object]:
     names = [item.name for item in fields(estimate) if item.name not in _NESTED]
     axes = max((len(span.counts) for span in estimate.files), default=0)
     counts = [(*span.counts, *(-1,) * (axes - len(span.counts))) for span in estimate.files]
+    offsets = [span.offset for span in estimate.files]
+    found = [span.mark_found for span in estimate.files]
     return {
         **{name: getattr(estimate, name) for name in names},
         "key_zero": estimate.key_zero if estimate.key_zero.any() else None,
@@ -259,6 +298,9 @@ def entries_of(estimate: Estimate) -> dict[str, object]:
         "evidence_message": estimate.evidence.message,
         "file_names": np.array([span.name for span in estimate.files], dtype=str),
         "file_counts": np.array(counts, np.int64).reshape(len(counts), axes),
+        "file_offsets": offsets if set(offsets) - {estimate.offset} else None,
+        "file_found": found if estimate.verdict != "none" and not all(found) else None,
+        "doubts": " ".join(estimate.doubts) or None,
         **{f"draws_{name}": draws for name, draws in estimate.draws.items()},
         **{f"diagnostic_{name}": value for name, value in estimate.diagnostics.items()},
     }
@@ -277,7 +319,7 @@ def _read(archive: Archive) -> Estimate:
     verdict, key = archive.word("verdict", VERDICTS), archive.numbers("key")
     optional: dict[str, Any] = {n: archive.numbers(n) for n in ("carriers", "mask") if n in archive}
     optional |= {n: archive.measures(n) for n in _PER_CARRIER[1:] if n in archive}
-    for name, choices in (("domain", DOMAINS), ("placement", PLACEMENTS)):
+    for name, choices in (("domain", DOMAINS), ("placement", PLACEMENTS), ("cause", CAUSES)):
         optional |= {name: archive.word(name, choices)} if name in archive else {}
     return Estimate(
         key=key,
@@ -300,6 +342,7 @@ def _read(archive: Archive) -> Estimate:
         full_scale=archive.measure("full_scale") if "full_scale" in archive else None,
         files=_files(archive),
         separated="separated" not in archive or bool(archive.measure("separated")),
+        doubts=tuple(d for d in DOUBTS if "doubts" in archive and d in archive.text("doubts")),
         **optional,
     )
 
@@ -308,9 +351,14 @@ def _files(archive: Archive) -> tuple[FileSpan, ...]:
     names, counts = archive.array("file_names"), archive.numbers("file_counts")
     if names.ndim != 1 or counts.ndim != 2 or len(names) != len(counts):
         raise InputError("file_names and file_counts do not match")
+    count = len(names)
+    offsets = archive.numbers("file_offsets") if "file_offsets" in archive else np.empty((count, 0))
+    found = archive.numbers("file_found") if "file_found" in archive else np.ones(count)
+    if offsets.shape[:-1] != names.shape or found.shape != names.shape:
+        raise InputError("file_offsets and file_found must have a row for each of file_names")
     return tuple(
-        FileSpan(str(name), tuple(int(count) for count in row if count >= 0))
-        for name, row in zip(names, counts, strict=True)
+        FileSpan(str(name), tuple(int(n) for n in row if n >= 0), tuple(map(int, at)), bool(has))
+        for name, row, at, has in zip(names, counts, offsets, found, strict=True)
     )
 
 

@@ -11,6 +11,8 @@ Method = Literal["adaptive", "vb", "gibbs"]
 Gain = Literal["none", "rms", "peak", "texture"]
 DomainName = Literal["samples", "spectrum"]
 Placement = Literal["tiled", "corner", "stretched"]
+Doubt = Literal["offset", "key", "bits"]
+Cause = Literal["dither", "loop", "jpeg", "enlargement", "sensor", "quantiser"]
 Defence = Literal[
     "none", "improved", "natural", "natural-whitened", "circular", "key-per-block", "key-per-file"
 ]
@@ -23,6 +25,8 @@ AUDIO_GAINS: tuple[Gain, ...] = ("none", "rms", "peak")
 PICTURE_GAINS: tuple[Gain, ...] = ("none", "texture")
 DOMAINS: tuple[DomainName, ...] = get_args(DomainName)
 PLACEMENTS: tuple[Placement, ...] = get_args(Placement)
+DOUBTS: tuple[Doubt, ...] = get_args(Doubt)
+CAUSES: tuple[Cause, ...] = get_args(Cause)
 DEFENCES: tuple[Defence, ...] = get_args(Defence)
 NATURAL_DEFENCES: tuple[Defence, ...] = ("natural", "natural-whitened")
 DEFENCES_WITH_NONCE: tuple[Defence, ...] = ("circular", "key-per-block", "key-per-file")

@@ -19,6 +19,7 @@ from markleak.estimate import Estimate, FileSpan
 from markleak.parallel.executor import Executor
 from markleak.parallel.shards import Reader
 from markleak.parallel.threads import one_thread
+from markleak.types import DOUBTS
 
 # A domain finds here all that it needs.
 __all__ = [
@@ -131,7 +132,7 @@ def in_order(frames: Sequence[Floats]) -> Floats:
 def _estimate(domain: Domain, found: SearchResult, key: KeyEstimate | None) -> Estimate:
     """With no key, the estimate has zeros for it, and even odds for each bit."""
     options, files, evidence = found.options, domain.files(found), found.odds.evidence
-    if not found.separated:
+    if found.cause or not found.separated:
         evidence = replace(evidence, message=min(evidence.message, 0.0))
     shape = found.grid.block + (3,) * (options.channel == "rgb")
     n_blocks = sum(file.n_blocks for file in files) or found.statistics.bits.blocks
@@ -168,6 +169,8 @@ def _estimate(domain: Domain, found: SearchResult, key: KeyEstimate | None) -> E
     probability = (1 + found.separated * domain.symbols(found)[:, strongest].astype(float)) / 2
     if key.scheme == "constant":
         probability = np.ones((n_blocks, len(one)))
+    if found.doubts & {"offset", "key"}:
+        deviation = np.full_like(deviation, np.nan)
     mask = found.mark.mask
     return replace(
         nothing,
@@ -184,4 +187,6 @@ def _estimate(domain: Domain, found: SearchResult, key: KeyEstimate | None) -> E
         scheme=key.scheme,
         converged=found.converged,
         trace=np.array(found.trace),
+        doubts=tuple(doubt for doubt in DOUBTS if doubt in found.doubts),
+        cause=found.cause,
     )

@@ -11,7 +11,7 @@ from markleak.core.fit import Fit
 from markleak.core.model import AttackOptions, HostModel, Mark
 from markleak.core.verdict import LogOdds
 from markleak.grid import Grid, Shape
-from markleak.types import Placement
+from markleak.types import Cause, Doubt, Placement
 
 
 @dataclass(frozen=True)
@@ -63,8 +63,8 @@ class SearchResult:
         The (n, K) symbols of chunks whose bits the search has read better than pooling could.
     shares
         How much each of those chunks counts, where some repeat the same scene.
-    separated, placement
-        As in an `Estimate`.
+    separated, placement, doubts, cause
+        As in an `Estimate`. A pattern that has a cause gives no message.
     quantised, alone
         For images: whether the samples come straight from a JPEG, and whether the mark is known to
         be in one of red, green and blue alone.
@@ -82,6 +82,8 @@ class SearchResult:
     shares: Mapping[BitPlace, float] = field(default_factory=dict)
     separated: bool = True
     placement: Placement = "tiled"
+    doubts: frozenset[Doubt] = frozenset()
+    cause: Cause | None = None
     quantised: bool = False
     alone: bool = False
     trace: tuple[float, ...] = ()
