@@ -1,10 +1,8 @@
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
-from scipy.signal import wiener
 from scipy.stats import norm
 
-from markleak.benchmarks import baselines
 from markleak.benchmarks.baselines import BASELINES, from_source, whitened, whitened_correlation
 from markleak.benchmarks.catalogue import BASELINE_NAMES
 from markleak.grid import Grid
@@ -88,12 +86,3 @@ def test_the_textbook_decoder_errs_as_theory_says():
     distance = np.sqrt(key @ np.linalg.solve(np.cov(blocks, rowvar=False), key))
     read = whitened_correlation(blocks + np.outer(bits, key), key, blocks)
     assert np.mean(read != bits) == pytest.approx(norm.cdf(-distance / 2), abs=0.015)
-
-
-def test_the_wiener_residual_equals_scipys_away_from_the_borders():
-    host, width = draw(0, 1)[0], baselines.WIENER_WINDOW
-    padded = np.pad(host, width // 2, "symmetric")
-    noise = np.median(np.lib.stride_tricks.sliding_window_view(padded, (width, width)).var((2, 3)))
-    inner = (slice(width, -width),) * 2
-    expected = host - wiener(host, width, noise)
-    np.testing.assert_allclose(baselines.wiener_residual(host)[inner], expected[inner], atol=1e-6)

@@ -3,7 +3,7 @@ import pytest
 from audio_samples import music
 from scipy.ndimage import gaussian_filter
 
-from markleak.benchmarks.pooled import pca_fastica, plain_mean, wiener_mean
+from markleak.benchmarks.pooled import pca_fastica
 from markleak.grid import Grid
 
 WHOLE = Grid.at_origin((64, 64))
@@ -18,23 +18,6 @@ def pictures(count, rng):
 def cosines(found, true):
     found, true = (each.reshape(len(each), -1) for each in (found, true))
     return found @ true.T / np.outer(np.linalg.norm(found, axis=1), np.linalg.norm(true, axis=1))
-
-
-@pytest.mark.parametrize("count", [4, 64])
-def test_the_plain_mean_of_white_hosts_does_as_theory_says(count):
-    rng = np.random.default_rng(0)
-    key = rng.standard_normal((1, 64, 64))
-    found = plain_mean(rng.normal(100, 8, (count, 64, 64)) + key, WHOLE)
-    assert cosines(found, key).item() == pytest.approx((1 + 8**2 / count) ** -0.5, abs=0.03)
-
-
-def test_wiener_residuals_beat_the_plain_mean_and_invent_no_key():
-    rng = np.random.default_rng(0)
-    hosts, key = pictures(4, rng), rng.normal(0, 2, (1, 64, 64))
-    assert cosines(wiener_mean(hosts + key, WHOLE, window=3), key) > 0.85
-    assert cosines(wiener_mean(hosts + key, WHOLE), key) > 0.5
-    assert cosines(plain_mean(hosts + key, WHOLE), key) < 0.35
-    assert abs(cosines(wiener_mean(hosts, WHOLE), key)) < 0.05
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from markleak.arrays import Array, Floats
+from markleak.attacking.averaging import wiener_residual
 from markleak.auditing.findings import MOST_EXCESS
 from markleak.auditing.parts import SampleFormat
 from markleak.media import degrade
@@ -15,7 +16,7 @@ _BLURS = (0.3, 0.4, 0.5, 0.65, 0.8, 1.0, 1.4, 2.0)
 # The noise that a denoiser assumes, over the mark's power.
 _ASSUMED_NOISE = (0.5, 1, 2, 4, 8, 16)
 _QUALITIES = (98, 95, 92, 88, 83, 75, 65, 50, 35, 20)
-_WINDOW, _SOUND_FRAME = 5, 512
+_WINDOW = 5
 
 
 def bounded_controls(
@@ -41,26 +42,16 @@ def bounded_controls(
             last = version
         return format.fitted(last)
 
+    def denoised(level: float) -> Floats:
+        planes = np.moveaxis(real, -1, 0)
+        return real - np.stack([wiener_residual(p, _WINDOW, level * power) for p in planes], -1)
+
     def jpeg(quality: float) -> Floats:
         return format.real(format.samples(degrade.jpeg(format.frame(marked), int(quality))))
 
     controls = {
         "noise": format.fitted(real + rng.normal(0, np.sqrt(bound - power), real.shape)),
         "blur": strongest(partial(ndimage.gaussian_filter, real, axes=axes), _BLURS),
-        "denoising": strongest(lambda level: _denoised(real, level * power), _ASSUMED_NOISE),
+        "denoising": strongest(denoised, _ASSUMED_NOISE),
     }
     return controls if format.rate else controls | {"JPEG": strongest(jpeg, _QUALITIES)}
-
-
-def _denoised(samples: Floats, noise: float) -> Floats:
-    """A local Wiener filter: round each pixel, or in each cell of a spectrogram."""
-    if samples.ndim == 3:
-        mean = ndimage.uniform_filter(samples, _WINDOW, axes=(0, 1))
-        variance = ndimage.uniform_filter(samples**2, _WINDOW, axes=(0, 1)) - mean**2
-        return np.asarray(samples - (samples - mean) * noise / np.maximum(variance, noise + 1e-30))
-    frame = min(_SOUND_FRAME, len(samples) // 2 * 2)
-    transform = signal.ShortTimeFFT.from_window("hann", 1, frame, frame // 2)
-    cells, noise = transform.stft(samples.T), noise * np.sum(transform.win**2)
-    power = ndimage.uniform_filter(np.abs(cells) ** 2, _WINDOW, axes=(1, 2))
-    kept = cells * (1 - noise / np.maximum(power, noise + 1e-30))
-    return np.asarray(transform.istft(kept, k1=len(samples)).T)

@@ -12,13 +12,11 @@ from typing import TypeAlias
 import numpy as np
 
 from markleak.arrays import Array, Bits, Floats
+from markleak.attacking.averaging import wiener_residual
 from markleak.grid import Grid
 
 # As a share of the total variance. It keeps a singular covariance invertible.
 _RIDGE = 1e-10
-
-# Narrower windows take less of the key, and wider ones more of the host.
-WIENER_WINDOW = 9
 
 _IGLS_RESTARTS = 20
 _IGLS_MAX_ITER = 200
@@ -182,22 +180,6 @@ def from_source(source: Array, ones: Array, blocks: Floats) -> BaselineEstimate:
     direction = (source - source.mean()) @ blocks
     key = sized(direction, blocks)
     return BaselineEstimate(key, (ones if key @ direction >= 0 else ~ones).astype(np.uint8))
-
-
-def wiener_residual(image: Floats, window: int = WIENER_WINDOW) -> Floats:
-    """What a local Wiener filter removes.
-
-    It is `scipy.signal.wiener` without the zero padding, which would put a false pattern along the
-    borders.
-    """
-    from scipy.ndimage import uniform_filter
-
-    mean = uniform_filter(image, window)
-    variance = uniform_filter(image**2, window) - mean**2
-    # The median, because edges would make the mean far larger than any mark.
-    noise = max(float(np.median(variance)), float(np.finfo(np.float32).tiny))
-    residual: Floats = (image - mean) * noise / np.maximum(variance, noise)
-    return residual
 
 
 def _most_two_peaked(sources: Floats, blocks: Floats) -> BaselineEstimate:

@@ -14,11 +14,12 @@ from scipy.optimize import linear_sum_assignment
 from skimage.transform import downscale_local_mean
 
 from markleak.arrays import Floats
+from markleak.attacking.averaging import plain_mean, wiener_mean
 from markleak.attacking.media import run_attack
 from markleak.benchmarks.cases import save_image, unwarned
 from markleak.benchmarks.catalogue import FamilyCase
 from markleak.benchmarks.marks import MARKS, FamilyMark
-from markleak.benchmarks.pooled import pca_fastica, plain_mean, wiener_mean
+from markleak.benchmarks.pooled import pca_fastica
 from markleak.benchmarks.supply import HostSupply, TrialHosts
 from markleak.core.model import AttackOptions
 from markleak.decoding.removal import restore_array
@@ -247,9 +248,9 @@ def _with_baselines(
     if mark.bits is None:
         return replace(
             row,
-            plain_mean=matched(plain_mean(files, grid), mark),
-            wiener=matched(wiener_mean(files, grid), mark),
-            narrow_wiener=matched(wiener_mean(files, grid, window=3), mark),
+            plain_mean=matched(plain_mean(files, grid)[None], mark),
+            wiener=matched(wiener_mean(files, grid)[None], mark),
+            narrow_wiener=matched(wiener_mean(files, grid, window=3)[None], mark),
         )
     count = mark.bits.shape[1]
     if mark.cell > 1:

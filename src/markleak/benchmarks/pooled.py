@@ -1,39 +1,21 @@
-"""Earlier attacks on a collection of pictures or recordings that share a key, for comparison.
+"""The earlier attack on several carriers in pictures or recordings, for comparison.
 
-Each is told the grid, and never the truth. Patterns are (K, d), at whatever scale results.
+It is told the grid, and never the truth. Patterns are (K, d), at whatever scale results.
 """
 
 import warnings
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft, ndimage, signal
+from scipy import fft, ndimage
 
 from markleak.arrays import Floats
-from markleak.benchmarks.baselines import WIENER_WINDOW, wiener_residual
+from markleak.attacking.averaging import wiener_residual
 from markleak.grid import Grid
 
 # Narrow windows suit white carriers, and wide ones smooth carriers.
 _WINDOWS = (3, 5, 9)
 _ICA_RESTARTS = 3
-
-_SOUND_FRAME = 512
-# Most cells of a spectrogram lie above the host's band, and hold little but the mark.
-_SOUND_QUANTILE = 0.8
-
-
-def plain_mean(files: Sequence[Floats], grid: Grid) -> Floats:
-    """The mean block of all files, after Yang and others (2024).
-
-    They subtract the mean of unmarked pictures. With none at hand, the overall level stands in.
-    """
-    mean: Floats = np.mean([grid.rows(file).mean(axis=0) for file in files], axis=0)
-    return (mean - float(mean.mean()))[None]
-
-
-def wiener_mean(files: Sequence[Floats], grid: Grid, window: int = WIENER_WINDOW) -> Floats:
-    """The mean block of what a local Wiener filter sees as noise."""
-    return plain_mean([_residual(file, window) for file in files], grid)
 
 
 def pca_fastica(
@@ -59,7 +41,7 @@ def _separated(
     from sklearn.decomposition import PCA, FastICA
     from sklearn.exceptions import ConvergenceWarning
 
-    blocks = np.concatenate([grid.split(_residual(file, window)) for file in files])
+    blocks = np.concatenate([grid.split(wiener_residual(file, window)) for file in files])
     white = _flattened(blocks - blocks.mean(axis=0)).reshape(len(blocks), -1)
     # At unit length, a few busy blocks cannot make a component of their own.
     lengths = np.linalg.norm(white, axis=1, keepdims=True)
@@ -79,18 +61,6 @@ def _separated(
 def _peakedness(sources: Floats) -> float:
     """At unit variance, the mean magnitude is 1 for two sharp peaks and 0.8 for a Gaussian."""
     return float(np.abs(sources).mean())
-
-
-def _residual(file: Floats, window: int) -> Floats:
-    """What a local Wiener filter removes: round each pixel, or each cell of a spectrogram."""
-    if file.ndim == 2:
-        return wiener_residual(file, window)
-    transform = signal.ShortTimeFFT.from_window("hann", 1, _SOUND_FRAME, _SOUND_FRAME // 2)
-    cells = transform.stft(file)
-    power = ndimage.uniform_filter(np.abs(cells) ** 2, window)
-    noise = float(np.quantile(power, _SOUND_QUANTILE)) or 1.0
-    removed: Floats = transform.istft(cells * noise / np.maximum(power, noise), k1=len(file))
-    return removed
 
 
 def _flattened(blocks: Floats) -> Floats:

@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from markleak.arrays import Array, Floats
+from markleak.attacking.averaging import plain_mean
 from markleak.auditing.attacker.blocks import learn_blocks, learn_spectrum
 from markleak.auditing.attacker.combs import explained
 from markleak.auditing.attacker.quantiser import learn_quantiser
@@ -15,6 +16,7 @@ from markleak.auditing.attacker.study import Attacker, Study
 from markleak.auditing.attacker.views import SampleView, SpectrumView
 from markleak.auditing.attacker.whole import learn_whole
 from markleak.auditing.findings import PLAIN_MEAN
+from markleak.grid import Grid
 
 OWN_KEY, OVERWRITE = "own key", "overwriting"
 WHOLE, BLOCKS = "adaptive, whole file", "adaptive, in blocks"
@@ -61,7 +63,7 @@ class Overwriting(OwnKeyMark):
 
 @dataclass(frozen=True, eq=False)
 class MeanMark(StolenMark):
-    """The mean of the files less its level, after Yang and others (2024). It uses no host model."""
+    """The baseline: the files' `plain_mean`."""
 
     attacker: Attacker
     pattern: Floats
@@ -74,8 +76,9 @@ class MeanMark(StolenMark):
 
 
 def _learn_mean(attacker: Attacker, seen: Intercepted) -> StolenMark:
-    mean = np.mean([attacker.format.real(each) for each in seen.files], axis=0)
-    return MeanMark(attacker, mean - mean.mean(axis=tuple(range(mean.ndim - 1))))
+    format = attacker.format
+    files = [format.real(each) for each in seen.files]
+    return MeanMark(attacker, plain_mean(files, Grid.at_origin(format.shape)))
 
 
 Learner: TypeAlias = Callable[[Attacker, Intercepted], StolenMark]

@@ -4,17 +4,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import fft, ndimage, signal
+from scipy import fft
 
 from markleak.arrays import Array, Floats
 from markleak.auditing.parts import SampleFormat
 from markleak.channels import channel_names, directions, readings
 from markleak.grid import Shape
-from markleak.hosts.spectrum.bins import without_envelope
+from markleak.hosts.audio.stft import istft, sine_window, stft
+from markleak.hosts.spectrum.bins import local_variance, without_envelope
 from markleak.hosts.spectrum.model import LOG_VARIANCE
 
 _SOUND_FRAMES = (256, 1024, 4096)
-_NEIGHBOURS = 49
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +28,8 @@ class Spectrogram:
     @property
     def centres(self) -> Array:
         """The sample in the middle of each frame of sound."""
-        (length,) = self.format.shape
-        return np.asarray(self._short_time.t(length).clip(0, length - 1), np.intp)
+        (length,), hop = self.format.shape, self.frame[0] // 2
+        return np.arange(0, length + hop, hop).clip(max=length - 1)
 
     def fine_structure(self, samples: Array) -> Floats:
         """The log magnitudes, less their smooth envelope."""
@@ -41,8 +41,7 @@ class Spectrogram:
     def evidence(self, samples: Array) -> Floats:
         """The fine structure, which counts for less where a voice or a note ripples by itself."""
         fine = self.fine_structure(samples)
-        ripple = ndimage.uniform_filter1d(fine**2, _NEIGHBOURS)
-        return np.asarray(fine * np.minimum(1, LOG_VARIANCE / (ripple + 1e-9)) ** 2)
+        return np.asarray(fine * np.minimum(1, LOG_VARIANCE / (local_variance(fine) + 1e-9)) ** 2)
 
     def log_gains(self, host: Array, marked: Array) -> Floats:
         """What a mark adds to the fine structure."""
@@ -52,7 +51,7 @@ class Spectrogram:
         """What these gains would add to a file, with its phases kept."""
         format, bins = self.format, self._bins(samples) * np.expm1(log_gains.clip(-2, 2))
         if format.rate:
-            plane = self._short_time.istft(bins.T, k1=format.shape[0])
+            plane = istft(bins, self._window, *format.shape)
         else:
             plane = fft.irfft2(bins, format.shape, norm="ortho")
         direction = directions(format.layout, format.channels, self.channel)[0]
@@ -62,13 +61,13 @@ class Spectrogram:
         format = self.format
         plane = format.real(samples) @ readings(format.layout, format.channels, self.channel)[0]
         plane -= plane.mean()
-        bins = self._short_time.stft(plane).T if format.rate else fft.rfft2(plane, norm="ortho")
+        bins = stft(plane, self._window) if format.rate else fft.rfft2(plane, norm="ortho")
         return np.asarray(bins)
 
     @cached_property
-    def _short_time(self) -> signal.ShortTimeFFT:
-        (length,) = self.frame
-        return signal.ShortTimeFFT.from_window("hann", 1, length, length // 2, scale_to="psd")
+    def _window(self) -> Floats:
+        hann = sine_window(*self.frame) ** 2
+        return hann / float(np.linalg.norm(hann))
 
 
 def spectrograms(format: SampleFormat, channel: str) -> list[Spectrogram]:
@@ -76,5 +75,5 @@ def spectrograms(format: SampleFormat, channel: str) -> list[Spectrogram]:
     channel = channel_names(format.layout, format.channels)[0] if channel == "rgb" else channel
     if format.rate is None:
         return [Spectrogram(format, channel, format.shape)]
-    lengths = {min(each, *format.shape) for each in _SOUND_FRAMES}
+    lengths = {min(each, format.shape[0] // 2 * 2) for each in _SOUND_FRAMES}
     return [Spectrogram(format, channel, (length,)) for length in sorted(lengths)]

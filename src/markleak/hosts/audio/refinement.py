@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 from scipy.ndimage import gaussian_filter
 from scipy.sparse.linalg import LinearOperator, cg
@@ -21,6 +20,7 @@ from markleak.core.model import regressors
 from markleak.core.posterior import MarkPosterior
 from markleak.hosts.audio.model import AudioHostModel
 from markleak.hosts.audio.prediction import Whitening
+from markleak.hosts.audio.stft import frames_of, istft, sine_window, stft
 
 _WINDOWS: tuple[int, ...] = (512, 2048, 8192)
 # In nats a sample: what a window must save over one a quarter as long.
@@ -150,9 +150,9 @@ class _CellWeights:
 
     @classmethod
     def of(cls, errors: Floats, usable: Array, window: int) -> "_CellWeights":
-        power = np.abs(_spectrogram(errors, window)) ** 2 / (window / 2)
+        power = np.abs(stft(errors.astype(np.float32), sine_window(window))) ** 2 / (window / 2)
         # Masked samples are no sign of quiet.
-        power += 1 - _windows(usable, window).mean(axis=1, dtype=np.float32)[:, None]
+        power += 1 - frames_of(usable, window).mean(axis=1, dtype=np.float32)[:, None]
         return cls(1 / (gaussian_filter(power, _SMOOTHING, truncate=3) + _LEAST_VARIANCE))
 
     @property
@@ -165,21 +165,7 @@ class _CellWeights:
 
     def precision_times(self, whitening: Whitening, errors: Floats) -> Floats:
         """W′S′DS times errors that W has made."""
-        hop = self.window // 2
-        frames = fft.irfft(_spectrogram(errors, self.window) * self.values) * _taper(self.window)
-        weighted = (frames[1:, :hop] + frames[:-1, hop:]).ravel()
-        return whitening.apply_transposed(weighted[: len(errors)])
-
-
-def _taper(window: int) -> Floats:
-    """Its squares add to one at half overlap, so that S′S is the identity."""
-    return np.sin(np.pi * (np.arange(window, dtype=np.float32) + 0.5) / window)
-
-
-def _windows(signal: Array, window: int) -> Array:
-    hop = window // 2
-    return sliding_window_view(np.pad(signal, (hop, hop + -len(signal) % hop)), window)[::hop]
-
-
-def _spectrogram(errors: Floats, window: int) -> Array:
-    return np.asarray(fft.rfft(_windows(errors.astype(np.float32), window) * _taper(window)))
+        # With a sine window, the inverse of S is its transpose.
+        window = sine_window(self.window)
+        cells = stft(errors.astype(np.float32), window) * self.values
+        return whitening.apply_transposed(istft(cells, window, len(errors)))

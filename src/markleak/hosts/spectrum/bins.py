@@ -155,6 +155,11 @@ def without_envelope(logs: Floats, shape: Shape) -> Floats:
     return np.asarray((logs - smooth) * usable(shape))
 
 
+def local_variance(logs: Floats) -> Floats:
+    """Of (n, bins) fine structure. Partials make some bands noisy, and leakage others quiet."""
+    return np.asarray(ndimage.uniform_filter1d(logs**2, _NEIGHBOURS))
+
+
 def fine_structure(blocks: SpectralBlocks) -> tuple[Floats, Floats]:
     """Log magnitudes less their envelope or their host's, and their precisions, as (n, bins)."""
     shape, count = blocks.shape, len(blocks.samples)
@@ -167,8 +172,7 @@ def fine_structure(blocks: SpectralBlocks) -> tuple[Floats, Floats]:
         logs -= log_magnitudes(bare)
     logs = logs.reshape(count, -1).clip(_LOWEST, _HIGHEST)
     if len(shape) == 1:
-        # Partials make some bands far noisier than the law says, and leakage makes others quiet.
-        variance = ndimage.uniform_filter1d(logs**2, _NEIGHBOURS)
+        variance = local_variance(logs)
     elif bare is None:
         variance = np.maximum(np.sum(logs**2, axis=1, keepdims=True) / inside.sum(), LOG_VARIANCE)
     else:

@@ -15,6 +15,7 @@ from scipy.special import logsumexp
 
 from markleak.arrays import Array, Floats
 from markleak.grid import Grid
+from markleak.hosts.audio.stft import overlap_add, sine_window, stft
 from markleak.search.spectrum.fits import gamma_odds
 
 SHORTEST_SEGMENT, LONGEST_SEGMENT = 256, 2**16
@@ -44,19 +45,15 @@ def whitened(sound: Floats, emphasis: Floats, shortest: int) -> Floats:
     The envelope that it loses is too smooth to hold lags from `shortest` up. Partials are cut
     down to size.
     """
-    hop, window = _FRAME // 2, np.sin(np.pi * (np.arange(_FRAME) + 0.5) / _FRAME).astype(np.float32)
-    padded = np.pad(sound.astype(np.float32), (hop, hop + -len(sound) % hop))
-    frames = np.lib.stride_tricks.sliding_window_view(padded, _FRAME)[::hop]
-    bins = fft.rfft(frames * window**2)
+    bins = stft(sound.astype(np.float32), sine_window(_FRAME) ** 2)
     sizes = np.abs(bins) + np.float32(1e-20)
     width = max(_ENVELOPE_BINS, 2 * _FRAME // shortest) | 1
     envelope = ndimage.uniform_filter1d(sizes, width)
-    wanted = np.interp(np.linspace(0, 1, hop + 1), np.linspace(0, 1, len(emphasis)), emphasis)
+    wanted = np.interp(np.linspace(0, 1, bins.shape[1]), np.linspace(0, 1, len(emphasis)), emphasis)
     bins *= np.sqrt(wanted / wanted.max(), dtype=np.float32) / np.maximum(
         envelope, sizes / _LOUDEST_BIN
     )
-    halves = fft.irfft(bins).reshape(-1, 2, hop)
-    white = (halves[1:, 0] + halves[:-1, 1]).ravel()[: len(sound)]
+    white = overlap_add(fft.irfft(bins), len(sound))
     level = ndimage.uniform_filter1d(white.astype(np.float64) ** 2, _LEVEL_SAMPLES).clip(min=0)
     return np.asarray((white / np.sqrt(level + 0.05 * level.mean() + 1e-30)).clip(-3, 3))
 
