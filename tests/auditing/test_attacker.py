@@ -221,6 +221,33 @@ def test_shadows_that_a_mark_clips_to_black_make_no_comb():
     assert explained(combs) < 0.05
 
 
+def test_a_quantiser_of_the_log_norm_is_found_among_loud_and_quiet_frames():
+    def embed(x, bits, key):
+        frames = x.reshape(64, -1).astype(float)
+        steps = np.log(np.linalg.norm(frames, axis=1)) / 0.1 - np.resize(bits, 64) / 2
+        return (frames * np.exp(0.1 * (np.rint(steps) - steps))[:, None]).ravel()
+
+    swell = np.exp(2 * np.sin(np.arange(8192) / 700) - 1)
+    sounds = [SOUND.fitted(np.roll(swell, 999 * n) * x) for n, x in enumerate(hosts(SOUND, 4, 0))]
+    scheme = SimpleNamespace(payload_bits=BITS, embed=embed, decode=lambda y, key: None)
+    watermarker = Watermarker(SchemeCode.of(scheme, "test"), SOUND)
+    (comb,) = find_combs(OwnMarks.drawn(watermarker, sounds, np.random.default_rng(0)))
+    assert (comb.kind, comb.block, comb.step) == ("log norm", (128,), pytest.approx(0.1, rel=0.01))
+
+
+@pytest.mark.parametrize(("fixed", "family"), [(True, "spectrum"), (False, "host-dependent")])
+def test_a_faint_echo_under_noise_is_a_pattern_in_the_spectrum_if_its_delay_is_fixed(fixed, family):
+    def embed(x, bits, key):
+        own = np.random.default_rng([key, abs(int(x.sum()))])
+        return (
+            x + 0.08 * np.roll(x, 40 if fixed else own.integers(20, 400)) + own.normal(0, 40, 8192)
+        )
+
+    scheme = SimpleNamespace(payload_bits=0, embed=embed, detect=lambda y, key: 0)
+    profile = attacker_of(scheme, SOUND).study.profile
+    assert (profile.family, profile.in_spectrum < 0.1) == (family, True)
+
+
 def test_the_study_finds_a_tile_its_channel_and_its_band():
     def embed(x, bits, key):
         tile = ndimage.gaussian_filter(noise(key, (16, 16)), 1, mode="wrap")

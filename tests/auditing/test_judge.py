@@ -22,6 +22,7 @@ from markleak.auditing.watermarker import SchemeCode, Watermarker
 SIDE, BITS = 48, 16
 GREY = SampleFormat("image", (SIDE, SIDE), 1, "|u1", (0, 255), 255.0)
 LAYOUT = np.kron(np.arange(BITS).reshape(4, 4), np.ones((12, 12), int))
+CELLS = np.kron(np.arange(144).reshape(12, 12), np.ones((4, 4), int))
 
 
 def chips(key):
@@ -47,21 +48,25 @@ FRESH = SimpleNamespace(
     embed=lambda host, payload, key: embed(host, payload, own_key(key, host)),
     decode=lambda marked, key, host: decode(marked, own_key(key, host)),
 )
+# With fewer bits, the success of noise would vary too much from seed to seed.
 LOWEST_BIT = SimpleNamespace(
-    payload_bits=BITS,
-    embed=lambda host, payload, key: host // 2 * 2 + (payload[LAYOUT] ^ (chips(key) > 0)),
-    decode=lambda marked, key: (marked % 2 ^ (chips(key) > 0))[::12, ::12].ravel(),
+    payload_bits=144,
+    embed=lambda host, bits, key: host // 2 * 2 + (bits[CELLS] ^ (chips(key) > 0)),
+    decode=lambda marked, key: (marked % 2 ^ (chips(key) > 0))[::4, ::4].ravel(),
 )
+
+
+def judged(scheme, rng, count=24):
+    coarse, fine = rng.normal(size=(2, count, SIDE, SIDE))
+    pictures = 128 + 300 * ndimage.gaussian_filter(coarse, 4, axes=(1, 2)) + 8 * fine
+    parts = HostParts(GREY, [GREY.fitted(each) for each in pictures])
+    return Judge.of(Watermarker(SchemeCode.of(scheme, "test"), GREY), parts, rng)
 
 
 def prepared(scheme, seed=0, count=24):
     rng = np.random.default_rng(seed)
-    coarse, fine = rng.normal(size=(2, count, SIDE, SIDE))
-    pictures = 128 + 300 * ndimage.gaussian_filter(coarse, 4, axes=(1, 2)) + 8 * fine
-    parts = HostParts(GREY, [GREY.fitted(each) for each in pictures])
-    watermarker = Watermarker(SchemeCode.of(scheme, "test"), GREY)
-    study = study_scheme(watermarker, parts.samples[: parts.counts[0]], rng)
-    return Judge.of(watermarker, parts, rng), study
+    judge = judged(scheme, rng, count)
+    return judge, study_scheme(judge.scheme, judge.parts.samples[: judge.parts.counts[0]], rng)
 
 
 @pytest.fixture(scope="module")
@@ -192,6 +197,29 @@ def test_a_mark_that_noise_removes_is_fragile_and_not_removed():
     trials = all_trials(judge, study)
     assert judge.baseline.fragile
     assert {trial.threat for trial in trials if trial.achieved} == {"copy", "read", "forge"}
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_other_key_of_a_control_is_not_the_same_in_effect(seed):
+    two_keys = SimpleNamespace(
+        payload_bits=BITS,
+        embed=lambda host, payload, key: embed(host, payload, key % 2),
+        decode=lambda marked, key: decode(marked, key % 2),
+    )
+    judge = judged(two_keys, np.random.default_rng(seed))
+    decoys = judge.intercepted("known payloads", 8, decoy=True)
+    read = [decode(each, judge.key % 2) for each in decoys.files]
+    assert np.mean(read == decoys.payloads) < 0.75
+
+
+@pytest.mark.parametrize("dither", [0, 1])
+def test_there_is_no_other_key_where_the_decoder_accepts_any(dither):
+    any_key = SimpleNamespace(
+        payload_bits=BITS,
+        embed=lambda host, payload, key: embed(host, payload, 0) + dither * chips(key),
+        decode=lambda marked, key: decode(marked, 0),
+    )
+    assert not judged(any_key, np.random.default_rng(0)).same.decoys
 
 
 def test_a_threshold_is_set_above_chance_and_below_the_mark():

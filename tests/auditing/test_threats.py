@@ -16,6 +16,7 @@ from scheme_samples import chips, decode, embed, pictures, scheme
 
 import markleak
 from markleak.auditing import record, threats
+from markleak.auditing.attacker import attacks
 from markleak.cli import main
 from markleak.report.audit_page import audit_json
 from markleak.types import Notice
@@ -277,3 +278,17 @@ def test_a_bad_call_is_a_usage_error(run, project, tmp_path, options, cause):
     result = run("audit", project / "hosts", "-o", tmp_path / "out", *options)
     assert result.exit_code == 2
     assert cause in result.stderr
+
+
+def test_a_quantiser_whose_key_only_scrambles_falls_to_its_comb_and_to_its_own_code():
+    def pad(key):
+        return np.resize(np.random.default_rng(key).integers(2, size=16), HOSTS[0].shape)
+
+    scrambled = scheme(
+        payload_bits=16,
+        embed=lambda x, bits, key: x // 8 * 8 + 2 + 4 * (np.resize(bits, x.shape) ^ pad(key)),
+        decode=lambda y, key: (y // 4 % 2 ^ pad(key)).ravel()[:16],
+    )
+    trials = audit(scrambled, pictures(24)).trials
+    forgers = {trial.attack for trial in trials if trial.threat == "forge" and trial.achieved}
+    assert forgers == {attacks.QUANTISER, attacks.OWN_KEY}

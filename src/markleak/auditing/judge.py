@@ -28,6 +28,8 @@ Reading = Bits | float | None
 # A threshold that is not given lies this many deviations above the scores of chance.
 _DEVIATIONS, _NULL_FILES = 4.0, 16
 _HALVINGS = 5
+# If the decoder accepts the marks of this many other keys, it is taken to accept any.
+_OTHER_KEYS = 8
 # Files on which the order and signs of an attacker's bits are settled.
 _MATCHED_FILES = 20
 
@@ -37,12 +39,13 @@ class MarkedSet:
     """Every host under the audited key, and the studied ones under another key as well.
 
     `payloads` is (hosts, bits). `readings` are the decoder's, for the hosts that are not studied.
+    There are no `decoys` where all keys are the same in effect.
     """
 
     payloads: Bits
     files: Sequence[Array]
-    decoys: Sequence[Array]
     readings: Sequence[Reading]
+    decoys: Sequence[Array] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,23 +110,19 @@ class Judge:
     varied: MarkedSet
     unmarked: Sequence[Reading]
     threshold: float | None = None
-    controls: Mapping[str, Tally] | None = None
+    controls: Mapping[str, Tally] = field(default_factory=dict)
 
     @classmethod
     def of(cls, scheme: Watermarker, parts: HostParts, rng: np.random.Generator) -> "Judge":
         """Draw a key, mark the hosts, and measure what the decoder makes of them."""
-        key, other_key = rng.choice(KEYS, 2, replace=False).tolist()
+        key = int(rng.integers(KEYS))
         hosts, apart = parts.samples, parts.samples[: sum(parts.counts[:2])]
         unmarked = [scheme.read(host, key, host) for host in apart]
 
         def marked(payloads: Bits) -> MarkedSet:
-            pairs = list(zip(hosts, payloads, strict=True))
-            files = [scheme.embed(*pair, key) for pair in pairs]
-            decoys = files[len(apart) :]
-            if not np.array_equal(scheme.embed(*pairs[-1], other_key), files[-1]):
-                decoys = [scheme.embed(*pair, other_key) for pair in pairs[len(apart) :]]
+            files = [scheme.embed(*pair, key) for pair in zip(hosts, payloads, strict=True)]
             readings = [scheme.read(new, key, old) for old, new in zip(apart, files, strict=False)]
-            return MarkedSet(payloads, files, decoys, readings)
+            return MarkedSet(payloads, files, readings)
 
         # Of a payload and its inverse, the one that unmarked files are less often read as.
         payload = rng.permutation(np.arange(scheme.payload_bits) % 2).astype(np.uint8)
@@ -136,7 +135,9 @@ class Judge:
         judge = cls(scheme, key, parts, same, varied, unmarked)
         if not scheme.payload_bits:
             judge = replace(judge, threshold=judge._set_threshold(rng))
-        return replace(judge, controls=judge._controls(rng) if judge.baseline.readable else {})
+        if not judge.baseline.readable:
+            return judge
+        return replace(judge._with_decoys(rng), controls=judge._controls(rng))
 
     @property
     def previewed(self) -> range:
@@ -158,7 +159,7 @@ class Judge:
             readable=share >= 1 - 2 * READABLE,
             psnr=self.parts.format.psnr(fmean(self.error(m.files[n], n) for m, n in files)),
             threshold=self.threshold,
-            controls={name: tally.success for name, tally in (self.controls or {}).items()},
+            controls={name: tally.success for name, tally in self.controls.items()},
         )
 
     def intercepted(self, knowledge: Knowledge, count: int, *, decoy: bool = False) -> Intercepted:
@@ -222,6 +223,22 @@ class Judge:
         midway = (np.median(unmarked) + np.median(_scores(self.same.readings))) / 2
         null = np.concatenate([unmarked, wrong]) if np.median(wrong) < midway else unmarked
         return float(max(null.max(), null.mean() + _DEVIATIONS * null.std()))
+
+    def _with_decoys(self, rng: np.random.Generator) -> "Judge":
+        """Mark the studied hosts under a key whose marks the decoder does not accept, if any."""
+        hosts, studied = self.parts.samples, range(self.scored.stop, len(self.parts.samples))
+
+        def marked(marks: MarkedSet, numbers: range, key: int) -> list[Array]:
+            return [self.scheme.embed(hosts[n], marks.payloads[n], key) for n in numbers]
+
+        for key in rng.integers(KEYS, size=_OTHER_KEYS).tolist():
+            files = marked(self.varied, self.previewed, key)
+            if self.tally("forge", self.varied, dict(enumerate(files))).success < 0.5:
+                same = varied = replace(self.same, decoys=marked(self.same, studied, key))
+                if self.varied is not self.same:
+                    varied = replace(self.varied, decoys=marked(self.varied, studied, key))
+                return replace(self, same=same, varied=varied)
+        return self
 
     def _controls(self, rng: np.random.Generator) -> dict[str, Tally]:
         format, hosts = self.parts.format, self.parts.samples

@@ -73,8 +73,6 @@ def plan_campaigns(judge: Judge, study: Study) -> list[Campaign]:
         for attack in (attacks.WHOLE, attacks.SPECTRUM, attacks.WHOLE_SPECTRUM)
         if attack not in suited
     ]
-    if study.profile.scrambles and keyed and attacks.OWN_KEY not in suited:
-        campaigns.append(Campaign(attacks.OWN_KEY, same, ("copy",), (1,), weight=2))
     # With a key, the attacker's own is one guess, whose luck the study measures better.
     alone = THREATS[: 1 if keyed else 4 if bits else 2]
     campaigns.append(Campaign(attacks.OWN_KEY, unknown, alone, (0,), 1 + len(alone)))
@@ -109,7 +107,10 @@ def run_campaign(
 
 
 def make_exhibit(judge: Judge, study: Study, audit: ThreatAudit) -> tuple[Exhibit, int]:
-    """The best removal and forgery again, on the first scored host, and the calls that took."""
+    """The best removal and forgery again, on the first scored host, and the calls that took.
+
+    They are learned afresh, since a trial holds no media: the journal keeps it on disk.
+    """
     number, real = judge.scored.start, judge.parts.format.real
     host, removal = judge.parts.samples[number], audit.best("remove")
     written = [each for each in (audit.best("forge"), audit.best("copy")) if each]
@@ -233,16 +234,11 @@ class _CampaignRun:
     ) -> Iterator[tuple[str, Tally | None]]:
         """Each control with its tally, or with None where it has no success by definition."""
         if trial.threat == "remove":
-            yield from (self.judge.controls or {}).items()
+            yield from self.judge.controls.items()
         else:
             yield "chance" if trial.threat == "read" else "the unmarked host", None
-        # Where there is no key, files under another one are the same files.
-        profile = self.attacker.study.profile
-        if trial.files and trial.threat != "read" and profile.keyed and tally.success >= CLEARLY:
+        learned = trial.files and trial.threat != "read" and tally.success >= CLEARLY
+        if learned and self.judge.same.decoys:
             with suppress(NothingLearned):
                 decoy = self.hearing(trial.threat, trial.files, decoy=True)
-                control = decoy.tally(self.judge.scored, gain)
-                # Where some keys read each other's marks, the other key may be the same in effect.
-                accepted = trial.threat != "remove" and control.success > 1 - CLEARLY
-                if not (accepted and profile.guesses_read):
-                    yield "another key's files", control
+                yield "another key's files", decoy.tally(self.judge.scored, gain)

@@ -80,7 +80,7 @@ def choose_scheme(
     """
     spectrum, scheme = options.key_spectrum, options.scheme
     if equations.form.iterative and scheme != "auto" and options.key_sd and not may_flip:
-        return _given(scheme, len(p_one), options.key_sd, options)
+        return given_scheme(scheme, len(p_one), options.key_sd, options)
     choice = _learned(equations.coloured(spectrum), p_one, options, calibration, may_flip)
     choice = replace(choice, prior=replace(choice.prior, spectrum=spectrum))
     if options.key_sd is None:
@@ -91,7 +91,7 @@ def choose_scheme(
     return replace(choice, prior=replace(choice.prior, carrier_sd=size))
 
 
-def _given(scheme: Scheme, count: int, key_sd: float, options: AttackOptions) -> SchemeChoice:
+def given_scheme(scheme: Scheme, count: int, key_sd: float, options: AttackOptions) -> SchemeChoice:
     """With scheme, labels and scale all settled, a free solution is not worth its cost."""
     size = key_sd / float(np.linalg.norm(key_shares(scheme, 1)[1]))
     ties, free = np.full(count, float(scheme == "on-off")), scheme in ("constant", "two-pattern")

@@ -9,7 +9,6 @@ import numpy as np
 from markleak.arrays import Array, Floats
 from markleak.attacking.averaging import plain_mean
 from markleak.auditing.attacker.blocks import learn_blocks, learn_spectrum
-from markleak.auditing.attacker.combs import explained
 from markleak.auditing.attacker.quantiser import learn_quantiser
 from markleak.auditing.attacker.stolen import Intercepted, NothingLearned, StolenMark
 from markleak.auditing.attacker.study import Attacker, Study
@@ -22,8 +21,6 @@ OWN_KEY, OVERWRITE = "own key", "overwriting"
 WHOLE, BLOCKS = "adaptive, whole file", "adaptive, in blocks"
 WHOLE_SPECTRUM, SPECTRUM = "whole spectrum", "adaptive, in the spectrum"
 QUANTISER = "quantiser's comb"
-
-_CLEAR_COMB = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +95,7 @@ ATTACKS: Mapping[str, Learner] = {
 def suited_attacks(study: Study) -> Iterator[str]:
     """Those that fit what the study showed. For a mark that fits none, the most general."""
     profile = study.profile
-    # A clear comb gives all that the scheme's own code would, and takes no calls.
-    if profile.scrambles and profile.keyed and explained(study.combs) < _CLEAR_COMB:
+    if profile.scrambles and profile.keyed:
         yield OWN_KEY
     if profile.family == "quantiser":
         yield QUANTISER

@@ -90,9 +90,10 @@ def find_combs(own: OwnMarks) -> list[Comb]:
                 for files in (own.hosts, own.files)
             )
             for kind, cosine, (old, new, undone) in _features(before, after, format.step):
-                step, strength = _comb(old, new, undone)
-                # So coarse a step in a log is no faint mark, but the gap between dark and light.
-                if strength and not (kind == "log norm" and step > 1):
+                # A change in a log norm moves the samples in proportion to the norm.
+                weights = np.exp(2 * np.maximum(old, new)) if kind == "log norm" else None
+                step, strength = _comb(old, new, undone, weights)
+                if strength:
                     moves = np.exp(new) - np.exp(old) if kind == "log norm" else new - old
                     moved = np.sum(moves**2, axis=0)
                     share = float(length * moved.sum() / power)
@@ -158,14 +159,17 @@ def _features(
         yield "singular value", 0, np.sqrt(np.linalg.eigvalsh(blocks @ blocks.mT)[..., -1])
 
 
-def _comb(old: Floats, new: Floats, undone: Floats) -> tuple[float, float]:
-    """The step and the strength of the comb in a (files, n) feature, or zeros if it has none."""
-    change = (new - old) ** 2
+def _comb(old: Floats, new: Floats, undone: Floats, weights: Floats | None) -> tuple[float, float]:
+    """The step and the strength of the comb in a (files, n) feature, or zeros if it has none.
+
+    The steps that are tried follow from the rms change, in which the blocks have these `weights`.
+    """
+    change, weights = (new - old) ** 2, np.ones(old.shape) if weights is None else weights
     # A payload may fill only some of the blocks.
-    used = np.flatnonzero(change.mean(axis=0) > change.mean() / 16)
+    used = np.flatnonzero(np.average(change, 0, weights) > np.average(change, None, weights) / 16)
     if not len(used):
         return 0.0, 0.0
-    rms = float(np.sqrt(change[:, used].mean()))
+    rms = float(np.sqrt(np.average(change[:, used], None, weights[:, used])))
     used = used[:: -(-len(used) * len(old) // _MOST_PAIRS) | 1]
     gaps = [np.abs(each - np.roll(each, 1, axis=0))[:, used] for each in (new, old, undone)]
     # Blocks that are alike prove nothing.

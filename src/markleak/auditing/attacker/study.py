@@ -1,20 +1,20 @@
 """Studying a scheme as Kerckhoffs allows: by calling it on one's own hosts, with one's own keys."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations, cycle
 from math import prod
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import fft, linalg, stats
 
 from markleak.arrays import Array, Bits, Floats
 from markleak.attacking.media import run_attack
 from markleak.auditing.attacker.combs import Comb, explained, find_combs
 from markleak.auditing.attacker.guessing import guess_keys, only_scrambles
 from markleak.auditing.attacker.masks import MaskProbe, even_host, find_probe
-from markleak.auditing.attacker.own import OwnMarks, cosine, rms
+from markleak.auditing.attacker.own import OwnMarks, rms
 from markleak.auditing.attacker.spectra import Spectrogram, spectrograms
 from markleak.auditing.attacker.structure import PayloadStructure, find_structure
 from markleak.auditing.findings import Family, SchemeProfile
@@ -32,8 +32,11 @@ _MORE_KEYS = 8
 # A block repeats if `_repetition` reaches this, as it does for up to about ten carriers.
 _REPEATS = 0.1
 _LEAST_SIDE, _MOST_BLOCKS, _MOST_SAMPLES = 4, 64, 2**14
-# A mark is the same in different hosts from this correlation on. Log magnitudes are far noisier.
-_FIXED, _FIXED_IN_SPECTRUM = 0.1, 0.04
+# From this correlation on, a mark is the same in different hosts: that is 1% of its power.
+_FIXED = 0.1
+# Log magnitudes are too noisy for such a bar, so there a test decides. Its p-value is this small
+# because frames overlap, and several lengths of them are tried.
+_CHANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,15 +113,15 @@ def study_scheme(scheme: Watermarker, hosts: Sequence[Array], rng: np.random.Gen
     scatter = colours.T @ colours / len(colours)
     channel = channel_of_scatter(format.layout, scatter, format.step**2 / 12)
 
-    in_samples = _likeness(own.marks)
+    in_samples = float(_likeness(own.marks).mean())
     in_spectra = {
         each: _likeness([gains[..., None] for gains in map(each.log_gains, hosts, own.files)])
         for each in spectrograms(format, channel)
     }
-    spectrogram = max(in_spectra, key=in_spectra.__getitem__)
+    spectrogram = max(in_spectra, key=lambda each: in_spectra[each].mean())
     # A quantiser's mark is never the same in two hosts, and the search takes seconds.
     combs = find_combs(own) if in_samples < 0.9 else []
-    family = _family(in_samples, in_spectra[spectrogram], explained(combs))
+    family = _family(in_samples, in_spectra.values(), explained(combs))
     strongest = max(combs, key=lambda comb: comb.share) if family == "quantiser" else None
     repeats = _repeats(own, channel, family, rng)
 
@@ -144,7 +147,7 @@ def study_scheme(scheme: Watermarker, hosts: Sequence[Array], rng: np.random.Gen
         scrambles=key_matters and only_scrambles(own, others),
         family=family,
         in_samples=in_samples,
-        in_spectrum=in_spectra[spectrogram],
+        in_spectrum=float(in_spectra[spectrogram].mean()),
         channel=channel,
         masked=probe is not None,
         band=_band(own.marks),
@@ -175,19 +178,24 @@ def study_scheme(scheme: Watermarker, hosts: Sequence[Array], rng: np.random.Gen
     )
 
 
-def _family(in_samples: float, in_spectrum: float, quantised: float) -> Family:
+def _family(in_samples: float, in_spectra: Iterable[Floats], quantised: float) -> Family:
     # The combs must explain more of the mark than a fixed pattern does.
     if quantised > max(_FIXED, in_samples) ** 2:
         return "quantiser"
     if in_samples > _FIXED:
         return "pattern"
-    return "spectrum" if in_spectrum > _FIXED_IN_SPECTRUM else "host-dependent"
+    tests = (stats.ttest_1samp(rows, 0, alternative="greater") for rows in in_spectra if rows.any())
+    return "spectrum" if any(test.pvalue < _CHANCE for test in tests) else "host-dependent"
 
 
-def _likeness(marks: Sequence[Floats]) -> float:
-    """The mean correlation of (..., channels) marks. A shift of level is no pattern."""
+def _likeness(marks: Sequence[Floats]) -> Floats:
+    """The mean correlation of (rows, ..., channels) marks, as a term for each row to be averaged.
+
+    A shift of level is no pattern.
+    """
     centred = [mark - mark.mean(axis=tuple(range(mark.ndim - 1))) for mark in marks]
-    return float(np.mean([cosine(*pair) for pair in combinations(centred, 2)]))
+    rows = [each.reshape(len(each), -1) / (rms(each) or 1) for each in centred]
+    return np.asarray(np.mean([one * other for one, other in combinations(rows, 2)], axis=(0, 2)))
 
 
 def _band(marks: Sequence[Floats]) -> tuple[float, float]:

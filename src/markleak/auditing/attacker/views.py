@@ -15,8 +15,11 @@ from scipy import fft, ndimage, special
 from markleak.arrays import Array, Floats
 from markleak.auditing.attacker.spectra import Spectrogram
 from markleak.auditing.attacker.study import Attacker
+from markleak.core.equations import NormalEquations
 from markleak.core.fit import BlockPosterior, refine_fit, start_fit
-from markleak.core.model import AttackOptions, regressors
+from markleak.core.matrices import DiagonalForm
+from markleak.core.model import AttackOptions, regressors, second_moments
+from markleak.core.schemes import given_scheme
 from markleak.core.spectrum import as_prior
 from markleak.hosts.audio.cosines import CosineHostModel
 from markleak.hosts.audio.prediction import Track
@@ -189,24 +192,29 @@ class SpectrumView(FileView):
 
 @dataclass(frozen=True, eq=False)
 class SpectrumPlane(FilePlane):
-    """Log magnitudes under a Wiener filter, from other keys' patterns and from unmarked `hosts`.
+    """Log magnitudes, with the key's spectrum from other keys and the host's from unmarked `hosts`.
 
-    It acts on a plane's own cosines, which for sound are the cepstrum and its rate of change.
+    Both are diagonal in a plane's cosines, which for sound are the cepstrum and its rate of change.
     """
 
     hosts: Floats
 
     def fitted(self, gains: Floats, signs: Floats, scheme: Scheme) -> Floats:
-        design = regressors(signs) * [scheme != "antipodal", *[scheme != "constant"] * len(signs.T)]
-        inverse = np.linalg.inv(design.T @ design + np.eye(len(design.T)))
-        means = np.tensordot(inverse @ design.T, gains * self.values, 1)
-        files = np.mean(gains**2) / inverse.diagonal().min() / signs.shape[1]
-        key, host = self._powers
-        return self._filtered(means, key * files / (key * files + host))
+        (key, host), count = self._powers, signs.shape[1]
+        # In units of the key's deviation in each cosine, the prior is white.
+        sums = self._cosines(np.tensordot(regressors(signs).T, gains * self.values, 1))
+        rhs = (sums * np.sqrt(key) / host).reshape(1 + count, -1)
+        moments = np.mean(gains**2) * second_moments(signs).sum(axis=0)
+        matrix = np.multiply.outer(moments, np.ravel(key / host))
+        equations = NormalEquations(DiagonalForm((key.size,)), matrix[None], rhs[None])
+        prior = given_scheme(scheme, count, count**-0.5, AttackOptions())
+        cosines = prior.posterior(equations).mean.reshape(sums.shape) * np.sqrt(key)
+        return np.asarray(fft.idctn(cosines, axes=(1, 2), norm="ortho"))
 
     def scores(self, gains: Floats) -> Floats:
         key, host = self._powers
-        return gains * self._filtered(self.values, np.sqrt(key) / host)
+        cosines = self._cosines(self.values) * np.sqrt(key) / host
+        return np.asarray(gains * fft.idctn(cosines, axes=(1, 2), norm="ortho"))
 
     @cached_property
     def _support(self) -> Floats:
@@ -227,6 +235,3 @@ class SpectrumPlane(FilePlane):
 
     def _cosines(self, planes: Floats) -> Floats:
         return np.asarray(fft.dctn(planes * self._support, axes=(1, 2), norm="ortho"))
-
-    def _filtered(self, planes: Floats, response: Floats) -> Floats:
-        return np.asarray(fft.idctn(self._cosines(planes) * response, axes=(1, 2), norm="ortho"))
