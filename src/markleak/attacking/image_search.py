@@ -35,6 +35,7 @@ from markleak.search.image.grids import (
     fit_grid,
 )
 from markleak.search.image.masks import with_mask
+from markleak.types import Doubt
 
 
 def search_images(
@@ -117,7 +118,7 @@ def _in_any_channel(
             symbols = [part.symbols for part in found.fit.parts]
             refit = fit_grid(tiles, found.grid, told, found.odds.search_cost, symbols)
             if refit.evidence.verdict != "none":
-                refit = replace(refit, separated=found.separated)
+                refit = replace(refit, separated=found.separated, offsets=found.offsets)
                 return replace(_result(sample, channel, refit, options), alone=alone), crowded
     return _result(sample, view, found, options), crowded
 
@@ -133,7 +134,9 @@ def _grid_search(
     if options.dwr is not None and not tiles[0].planes[0].host_removed:
         power = np.mean([plane.samples.var() for tile in tiles for plane in tile.planes])
         options = replace(options, key_sd=float(np.sqrt(power / 10 ** (options.dwr / 10))) or None)
-    search = GridSearch(proposals=sample.proposals(view), options=options, cost=cost)
+    search = GridSearch(
+        proposals=sample.proposals(view), options=options, cost=cost, lossy=sample.lossy
+    )
     if message is None:
         return search
     usual = options.block or message.usual_block(options.offset or (0, 0), view)
@@ -143,6 +146,7 @@ def _grid_search(
 def _result(
     sample: SearchSample, channel: str, found: GridFit, options: AttackOptions
 ) -> SearchResult:
+    doubts: frozenset[Doubt] = frozenset(["offset"] if found.offset_in_doubt else [])
     if found.evidence.verdict != "none":
         found = with_mask(found, lossy=sample.lossy)
     fit, first = found.fit, found.fit.parts[0]
@@ -156,6 +160,7 @@ def _result(
         statistics=found.statistics,
         odds=found.odds,
         separated=found.separated,
+        doubts=doubts,
         bits=(whole,) if sample.whole else (),
         quantised=channel != "rgb" and all(plane.jpeg_steps is not None for plane in planes),
         trace=fit.trace,

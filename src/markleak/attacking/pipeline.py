@@ -169,6 +169,8 @@ def _estimate(domain: Domain, found: SearchResult, key: KeyEstimate | None) -> E
     probability = (1 + found.separated * domain.symbols(found)[:, strongest].astype(float)) / 2
     if key.scheme == "constant":
         probability = np.ones((n_blocks, len(one)))
+        # Without switching a grid has no edges, and any offset is right.
+        found = replace(found, doubts=found.doubts - {"offset"})
     if found.doubts & {"offset", "key"}:
         deviation = np.full_like(deviation, np.nan)
     mask = found.mark.mask

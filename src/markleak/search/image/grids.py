@@ -18,8 +18,10 @@ from markleak.estimate import Evidence
 from markleak.grid import USUAL_BLOCK, Grid, Shape
 from markleak.hosts.image.model import ImageHostModel
 from markleak.hosts.image.tile import Tile, in_blocks
-from markleak.search.image.offsets import aligned_offset, fitted_offset, likely_offset
+from markleak.search.image.alignment import offset_log_likelihoods
+from markleak.search.image.offsets import fitted_offset, likely_offset
 from markleak.search.image.periods import SIDES, BlockProposals, WhitenedImage
+from markleak.search.rivals import CREDIBLE, Rivals
 
 FEWEST_BLOCKS = 8
 MOST_SMALL = 512
@@ -39,7 +41,10 @@ _rank = attrgetter("rank")
 
 @dataclass(frozen=True, eq=False)
 class GridFit:
-    """One fit on one grid, with the evidence that it gives."""
+    """One fit on one grid, with the evidence that it gives.
+
+    `offsets` weighs the block's d offsets in reading order, for a mark too weak to show its edges.
+    """
 
     grid: Grid
     options: AttackOptions
@@ -47,6 +52,7 @@ class GridFit:
     statistics: Statistics
     odds: LogOdds
     separated: bool = True
+    offsets: Rivals | None = None
 
     @property
     def evidence(self) -> Evidence:
@@ -57,9 +63,11 @@ class GridFit:
         return self.odds.shows_carrier or self.evidence.verdict == "message"
 
     @property
-    def has_edges(self) -> bool:
-        """Whether an offset means anything. That takes less evidence than a verdict does."""
-        return self.switches or self.odds.varies_along_mean > DECISIVE
+    def offset_in_doubt(self) -> bool:
+        if self.offsets is None:
+            return False
+        chances = self.offsets.probabilities.reshape(self.grid.block)
+        return bool(chances[self.grid.offset] < CREDIBLE)
 
     @cached_property
     def rank(self) -> tuple[bool, bool, float]:
@@ -132,6 +140,8 @@ class GridSearch:
         For a known message: each tile's symbols on a grid, or None if they do not fit that grid.
     cost
         Minus the log of the prior probability of this channel.
+    lossy
+        Whether the files' codec loses detail.
     """
 
     proposals: BlockProposals
@@ -139,6 +149,7 @@ class GridSearch:
     usual: Shape = USUAL_BLOCK
     known_symbols: Callable[[Grid], Sequence[Floats] | None] | None = None
     cost: float = 0.0
+    lossy: bool = False
 
     def fits(self) -> list[GridFit]:
         """A fit of one carrier for each block that was worth trying, the best first."""
@@ -183,6 +194,8 @@ class GridSearch:
         """Long runs of equal bits, as in a logo, fit a wrong offset nearly as well."""
         if not (any(moved.grid.offset) and moved.odds.shows_carrier):
             return moved
+        if moved.offsets is not None and not self._after_codec(moved):
+            return moved  # Its likelihood has been set against the origin's.
         home = self._fit(Grid.at_origin(moved.grid.block), self.options)
         return home if home and home.odds.shows_carrier and home.rank > moved.rank else moved
 
@@ -203,16 +216,25 @@ class GridSearch:
     def _shifted(self, found: GridFit) -> GridFit:
         """Move the grid for as long as the fit itself points to another."""
         visited = [found.grid]
-        while self._may_move and len(visited) <= _MOST_SHIFTS:
-            grid = Grid(found.grid.block, self._better_offset(found))
-            shifted = None if grid in visited else self._fit(grid, found.options)
-            if shifted is None:
+        while self._may_move:
+            found = replace(found, offsets=self._weighed_offsets(found))
+            grid = Grid(found.grid.block, _better_offset(found))
+            if grid in visited or len(visited) > _MOST_SHIFTS:
                 break
-            if any(grid.offset) and not (shifted.has_edges and self._believes(shifted)):
+            if (shifted := self._fit(grid, found.options)) is None:
+                break
+            if any(grid.offset) and not (self._has_edges(shifted) and self._believes(shifted)):
                 break
             visited.append(grid)
             found = shifted
         return found
+
+    def _has_edges(self, found: GridFit) -> bool:
+        """Whether an offset means anything. That takes less evidence than a verdict does."""
+        told = self.options.scheme == "on-off" and not self._after_codec(found)
+        if told and found.evidence.verdict != "none":
+            return True
+        return found.switches or found.odds.varies_along_mean > DECISIVE
 
     def _believes(self, moved: GridFit) -> bool:
         """A JPEG's own edges draw a weak fit off the origin."""
@@ -222,13 +244,21 @@ class GridSearch:
     def shows_jpeg_grid(self) -> bool:
         return any(tile.planes[0].jpeg_steps is not None for tile in self.tiles)
 
-    def _better_offset(self, found: GridFit) -> Shape:
-        fit = found.fit
+    def _after_codec(self, found: GridFit) -> bool:
+        return self.lossy or found.odds.quantised
+
+    def _weighed_offsets(self, found: GridFit) -> Rivals | None:
+        """None unless the mark is on-off, and too weak for its bits to show the key's edges."""
+        fit, block = found.fit, found.grid.block
         sureness = np.mean(np.abs(np.concatenate([part.symbols for part in fit.parts])))
-        if fit.choice.scheme == "on-off" and sureness < _SURE and found.evidence.verdict != "none":
-            mean = fit.mark.mean_block(fit.p_one)[0]
-            return aligned_offset(self._views, found.grid, mean, float(fit.p_one[0]))
-        return fitted_offset(fit, found.grid) if found.odds.shows_carrier else found.grid.offset
+        if fit.choice.scheme != "on-off" or sureness >= _SURE or found.evidence.verdict == "none":
+            return None
+        mean, stationary = fit.mark.mean_block(fit.p_one)[0], not self._after_codec(found)
+        nats = offset_log_likelihoods(
+            self._views, found.grid, mean, float(fit.p_one[0]), stationary=stationary
+        )
+        prior = [-self.cost_of(Grid(block, offset)) for offset in np.ndindex(block)]
+        return Rivals.weigh(nats, prior, float(found.statistics.design_effects[0]))
 
     @property
     def _may_move(self) -> bool:
@@ -258,6 +288,12 @@ class GridSearch:
     @property
     def tiles(self) -> Sequence[Tile]:
         return self.proposals.tiles
+
+
+def _better_offset(found: GridFit) -> Shape:
+    if found.offsets is not None:
+        return divmod(found.offsets.best, found.grid.block[1])
+    return fitted_offset(found.fit, found.grid) if found.odds.shows_carrier else found.grid.offset
 
 
 def _likeliest(fits: Sequence[GridFit]) -> GridFit:

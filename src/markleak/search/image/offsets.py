@@ -2,16 +2,14 @@
 
 Blocks of a grid that is only roughly right still carry most of one true block's bit. Regressing
 the surroundings on those bits shows the key, and its edges show where the true block lies. An
-on-off mark that is too weak to show its edges is placed by likelihood instead.
+on-off mark that is too weak to show its edges is placed by likelihood, in `alignment.py`.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 from itertools import product
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from markleak.arrays import Floats
@@ -19,7 +17,7 @@ from markleak.core.fit import Fit
 from markleak.core.starts import principal_axes
 from markleak.grid import Grid, Shape
 from markleak.hosts.image.model import ImageHostModel
-from markleak.hosts.image.prediction import REACH, TAPS, response, shifted
+from markleak.hosts.image.prediction import response
 from markleak.search.image.periods import WhitenedImage
 
 # A host varies as much along one grid as another, so the origin stays unless clearly beaten.
@@ -30,8 +28,6 @@ _MOST_MOVES = 3
 # Of the square of a standard normal variable.
 _MEDIAN_SQUARE = 0.455
 _OWN = np.eye(9)[4]
-# By likelihood, the origin wins unless it is behind by this many nats and this share of the gain.
-_LEAD, _LEAD_SHARE = 5.0, 0.004
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,63 +77,6 @@ def fitted_offset(fit: Fit[ImageHostModel], grid: Grid) -> Shape:
         information += _around(amplitudes**2, precision)
     cells = cells / (information + 1e-12) + np.outer(_OWN, fit.mark.carriers[0, 0])
     return _best_rectangle(_window(cells, grid.block), grid, leakage=0.003)
-
-
-def aligned_offset(views: Sequence[WhitenedImage], grid: Grid, mean: Floats, p_one: float) -> Shape:
-    """The likeliest offset of an on-off mark whose mean block on `grid` is `mean`.
-
-    The mean block gives this key on any grid, only rolled. The climb takes ever smaller steps.
-    """
-    images = [_centred(view, grid) for view in views]
-    key = mean.reshape(grid.block) / p_one
-
-    @cache
-    def gain(offset: Shape) -> float:
-        rolled = np.roll(key, np.subtract(grid.offset, offset), axis=(0, 1))
-        moved = Grid(grid.block, offset)
-        pairs = zip(images, views, strict=True)
-        total = sum(_gain(each, view, moved, rolled, p_one) for each, view in pairs)
-        return total if any(offset) else total + _LEAD + _LEAD_SHARE * abs(total)
-
-    best = grid.offset
-    for share in (1 / 2, 1 / 4, 1 / 8, 0):
-        strides = [max(1, round(side * share)) for side in grid.block]
-        while True:
-            steps = product(*((0, stride, -stride) for stride in strides))
-            around = [np.add(best, step) % grid.block for step in steps]
-            before, best = best, max((tuple(each.tolist()) for each in around), key=gain)
-            if best == before:
-                break
-    return max(best, (0, 0), key=gain)
-
-
-def _centred(view: WhitenedImage, grid: Grid) -> Floats:
-    """The weighted residuals less their mean block, and the weights, with a margin of zeros."""
-    height, width = view.residuals.shape
-    folds = Grid.at_origin(grid.block)
-    weights = folds.split(view.weights).sum(axis=0)
-    mean = folds.split(view.weights * view.residuals).sum(axis=0) / (weights + np.float32(1e-12))
-    repeats = (-(-height // grid.block[0]), -(-width // grid.block[1]))
-    residuals = view.residuals - np.tile(mean, repeats)[:height, :width]
-    # Blocks that hang over the edge count too, so that every offset is judged on the same samples.
-    margins = [(0, 0), *((side + REACH,) * 2 for side in grid.block)]
-    return np.pad(np.array([view.weights * residuals, view.weights]), margins)
-
-
-def _gain(images: Floats, view: WhitenedImage, grid: Grid, key: Floats, p_one: float) -> float:
-    """The log likelihood ratio of blocks that have the key or not, against all having the mean."""
-    padded = np.pad(key, 2 * REACH)
-    response = sum(tap * shifted(padded, step) for tap, step in zip(view.taps, TAPS, strict=True))
-    response = np.asarray(response, np.float32)
-    (top, left), (height, width) = grid.seen_from(view.origin).offset, grid.block
-    patches = sliding_window_view(images, response.shape, (1, 2))[:, top::height, left::width]
-    field = np.einsum("ijkl,kl->ij", patches[0, :, :, REACH:], response[REACH:])
-    energy = np.einsum("ijkl,kl->ij", patches[1, :, :, REACH:], response[REACH:] ** 2)
-    one, zero = (
-        np.log(chance) + amount * field - amount**2 * energy / 2
-        for chance, amount in ((p_one, 1 - p_one), (1 - p_one, -p_one))
-    )
-    return float(np.logaddexp(one, zero).sum(dtype=np.float64))
 
 
 def _guess(views: Sequence[WhitenedImage], grid: Grid) -> _OffsetGuess | None:
