@@ -147,7 +147,10 @@ class ShortBlocks:
         del part
         fit = refine_fit(fit, found.options, others=rest)
         own = {place for place, _ in spans}
-        bits = (*(each for each in found.bits if each[0] not in own), *_segments(spans, fit))
+        bits = (
+            *(each for each in found.bits if each[0] not in own),
+            *_segments(spans, fit, found.options),
+        )
         statistics = replace(found.statistics, equations=fit.equations)
         found = replace(found, statistics=statistics, bits=bits, converged=fit.converged)
         return replace(found, trace=found.trace + fit.trace), fit.parts[0]
@@ -187,14 +190,15 @@ class ShortBlocks:
             mark=fit.mark,
             statistics=_statistics(fit),
             odds=odds,
-            bits=_segments(self._spans(excerpts, grid), fit),
+            bits=_segments(self._spans(excerpts, grid), fit, options),
             trace=fit.trace,
             converged=fit.converged,
         )
 
 
-def _segments(spans: _Spans, fit: Fit[HostModel]) -> BitSegments:
-    symbols = np.split(fit.parts[0].reported(fit.mark), np.cumsum([count for _, count in spans]))
+def _segments(spans: _Spans, fit: Fit[HostModel], options: AttackOptions) -> BitSegments:
+    reported = fit.parts[0].reported(fit.mark, eroded=options.eroded)
+    symbols = np.split(reported, np.cumsum([count for _, count in spans]))
     return tuple((place, bits) for (place, _), bits in zip(spans, symbols, strict=False))
 
 

@@ -151,11 +151,14 @@ def _result(
         found = with_mask(found, lossy=sample.lossy)
     fit, first = found.fit, found.fit.parts[0]
     planes = [model.plane for part in fit.parts for model in part.host.models]
-    whole = (BitPlace(0, 0, (0, 0), first.host.counts), first.reported(fit.mark))
+    eroded = options.eroded or any(plane.jpeg_steps is not None for plane in planes)
+    eroded = eroded or (found.odds.shows_carrier and first.is_eroded(fit.mark))
+    symbols = first.reported(fit.mark, eroded=eroded and sample.whole)
+    whole = (BitPlace(0, 0, (0, 0), first.host.counts), symbols)
     return SearchResult(
         grid=found.grid,
         units=sample.units,
-        options=replace(options, channel=channel, key_sd=found.options.key_sd),
+        options=replace(options, channel=channel, key_sd=found.options.key_sd, eroded=eroded),
         mark=fit.mark,
         statistics=found.statistics,
         odds=found.odds,

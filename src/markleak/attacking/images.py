@@ -8,6 +8,7 @@ from math import prod
 
 import numpy as np
 
+from markleak.arrays import Floats
 from markleak.attacking.frames import (
     InputFile,
     TileReader,
@@ -22,6 +23,7 @@ from markleak.attacking.pipeline import (
     SearchResult,
     assemble,
     conclude,
+    in_order,
     pool,
 )
 from markleak.attacking.pooling import StagedReader
@@ -31,6 +33,7 @@ from markleak.core.iterative import SubbandForm
 from markleak.core.keys import KeyEstimate
 from markleak.core.message import KnownMessage
 from markleak.core.model import AttackOptions, Mark
+from markleak.core.survival import without_echoes
 from markleak.errors import warn_of_lossy
 from markleak.estimate import FileSpan
 from markleak.grid import Grid, Shape
@@ -114,6 +117,13 @@ class ImageDomain(Domain):
             spans.append(FileSpan(file.source.name, counts))
         return tuple(spans)
 
+    def symbols(self, found: SearchResult) -> Floats:
+        """A lossy video's bits may be copies of another frame's."""
+        each, may_echo = [], found.options.eroded and found.options.bits is None
+        for file, frames in zip(self.inputs, assemble(found.bits).values(), strict=True):
+            each += without_echoes(frames) if may_echo and file.source.medium == "video" else frames
+        return in_order(each)
+
     def conclude(self, found: SearchResult, executor: Executor) -> tuple[SearchResult, KeyEstimate]:
         """After JPEG on the mark's own grid, fit the mark again through the quantiser."""
         lossy = [file.source.name for file in self.inputs if file.source.lossy or found.quantised]
@@ -162,4 +172,5 @@ def _through_quantiser(
         statistics = Statistics.of_fit(fit)
     p_one = float(fit.p_one[0])
     options = replace(found.options, scheme=fit.choice.scheme, key_sd=None, p_one=p_one)
+    options = replace(options, eroded=False)
     return replace(found, options=options, mark=fit.mark, statistics=statistics, odds=odds)

@@ -1,6 +1,7 @@
 """The adaptive attack on media, which `markleak.attack`, the audit and the benchmarks all call."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from markleak.attacking.pipeline import Domain, run_pipeline
 from markleak.core.model import AttackOptions
@@ -20,6 +21,7 @@ def run_attack(
 ) -> Estimate:
     """Run the pipeline in the domain of these sources, with their `hosts` if those are known."""
     executor = executor or Local(progress)
+    options = replace(options, eroded=any(source.lossy for source in sources))
     domain: Domain
     # Each domain loads libraries that the other does not need.
     if options.domain == "spectrum" and sources[0].medium == "audio":

@@ -58,7 +58,7 @@ class Chunk:
         """Its host model and its bits, under a mark that is held still."""
         return self._unread(mark, p_one).read(mark, p_one)
 
-    def skim(self, mark: Mark, p_one: Floats) -> tuple[BitPlace, Floats]:
+    def skim(self, mark: Mark, p_one: Floats, eroded: bool = False) -> tuple[BitPlace, Floats]:
         """Its bits alone. They need only one refit of the host model, where the key needs more."""
         part = self._unread(mark, p_one)
         if part.known is None or not part.known.all():
@@ -66,7 +66,7 @@ class Chunk:
             # better ones change the size of the mark a little, and hardly any bit.
             part = part.with_bits(mark, p_one, impute=False).with_host(replace(mark, mask=None))
             part = part.with_bits(mark, p_one, impute=False)
-        return self.place, part.reported(mark)[self.core]
+        return self.place, part.reported(mark, eroded=eroded)[self.core]
 
     def _unread(self, mark: Mark, p_one: Floats) -> BlockPosterior[HostModel]:
         host, known = self.host(mark), self.known
@@ -260,16 +260,17 @@ def _choice(statistics: Statistics, options: AttackOptions) -> SchemeChoice:
 
 def _reading(found: SearchResult) -> Callable[[Chunk | None], ChunkStatistics]:
     p_one = found.statistics.bits.p_one(found.options.p_one)
-    return partial(_read_chunk, found.mark, p_one, found.statistics.equations.information)
+    fitted_to = found.statistics.equations.information
+    return partial(_read_chunk, found.mark, p_one, fitted_to, eroded=found.options.eroded)
 
 
 def _read_chunk(
-    mark: Mark, p_one: Floats, fitted_to: float, chunk: Chunk | None
+    mark: Mark, p_one: Floats, fitted_to: float, chunk: Chunk | None, *, eroded: bool
 ) -> ChunkStatistics:
     if chunk is None:
         return ChunkStatistics()
     part = chunk.read(mark, p_one)
-    bits = ((chunk.place, part.reported(mark)[chunk.core]),)
+    bits = ((chunk.place, part.reported(mark, eroded=eroded)[chunk.core]),)
     return ChunkStatistics(Statistics.of(part, mark, p_one, fitted_to), bits)
 
 
@@ -279,12 +280,14 @@ def _skimming(found: SearchResult) -> Callable[[Chunk | None], tuple[BitPlace, F
         # A constant mark's fitted carrier is noise. What matters is whether the mark is there.
         mean = mark.mean_block(p_one)
         mark = replace(mark, patterns=Mark.of_keys(mean, 0 * mean).patterns)
-        p_one = np.array([1 - _MOST_MISSING])
-    return partial(_skim_chunk, mark, p_one)
+        return partial(_skim_chunk, mark, np.array([1 - _MOST_MISSING]), eroded=False)
+    return partial(_skim_chunk, mark, p_one, eroded=found.options.eroded)
 
 
-def _skim_chunk(mark: Mark, p_one: Floats, chunk: Chunk | None) -> tuple[BitPlace, Floats] | None:
-    return None if chunk is None else chunk.skim(mark, p_one)
+def _skim_chunk(
+    mark: Mark, p_one: Floats, chunk: Chunk | None, *, eroded: bool
+) -> tuple[BitPlace, Floats] | None:
+    return None if chunk is None else chunk.skim(mark, p_one, eroded)
 
 
 def _missing(bits: BitSegments) -> float:

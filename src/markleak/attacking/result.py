@@ -102,7 +102,7 @@ class SearchResult:
             mark=fit.mark,
             statistics=statistics,
             odds=odds or statistics.log_odds(0.0, may_switch=options.scheme != "constant"),
-            bits=((place, part.reported(fit.mark)),),
+            bits=((place, part.reported(fit.mark, eroded=options.eroded)),),
             trace=fit.trace,
             converged=fit.converged,
         )

@@ -17,6 +17,8 @@ from markleak.core.equations import NormalEquations
 from markleak.core.model import AttackOptions, HostModel, Mark
 from markleak.core.posterior import MarkPosterior
 from markleak.core.schemes import SchemeChoice, choose_scheme
+from markleak.core.survival import MatchedFilters
+from markleak.core.verdict import DECISIVE
 from markleak.types import Progress, silent
 
 MOST_ROUNDS = 12
@@ -72,12 +74,29 @@ class BlockPosterior(Generic[Model]):
                 break
         return blocks
 
-    def reported(self, mark: Mark) -> Floats:
-        """The soft symbols to hand out, as (*counts, K)."""
-        symbols = self.host.reported_symbols(mark, self.symbols)
+    def is_eroded(self, mark: Mark) -> bool:
+        """Whether the blocks themselves show that the mark's size varies, as after a codec."""
+        return self._has_bits(mark) and self._matched(mark).erosion_log_odds() > DECISIVE
+
+    def reported(self, mark: Mark, *, eroded: bool = False) -> Floats:
+        """The soft symbols to hand out, as (*counts, K).
+
+        If the mark may be `eroded`, they allow for blocks that have lost some or all of it.
+        """
+        symbols = self.symbols
+        if eroded and self._has_bits(mark):
+            apart = self.host.bit_prior(mark, symbols, np.full(symbols.shape[1], 0.5))
+            symbols = np.tanh(self._matched(mark).surviving_fields() + apart, dtype=symbols.dtype)
+        symbols = self.host.reported_symbols(mark, symbols)
         if self.known is not None:
             symbols = np.where(self.known, self.known, symbols)
         return symbols.reshape(*self.host.counts, -1)
+
+    def _has_bits(self, mark: Mark) -> bool:
+        return bool(mark.carriers.any()) and (self.known is None or not self.known.all())
+
+    def _matched(self, mark: Mark) -> MatchedFilters:
+        return MatchedFilters.of(self.host.bit_evidence(mark, self.symbols), mark, self.symbols)
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,6 +44,9 @@ class AttackOptions:
         The deviation of a host that all blocks have in common, as the frames of a still scene do.
     p_one
         The prior probability of a 1.
+    eroded
+        Blocks may have lost some of the mark: the file is lossy, or the blocks show it. This is
+        false under a host model that sees the mark through the codec.
     max_iter, tol
         A fit stops after this many rounds, or when the mark's relative change is under `tol`.
     """
@@ -63,6 +66,7 @@ class AttackOptions:
     key_spectrum: Floats | None = None
     scene_sd: float = 0.0
     p_one: float | None = None
+    eroded: bool = False
     max_iter: int | None = None
     tol: float | None = None
 
