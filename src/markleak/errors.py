@@ -64,7 +64,7 @@ def warn(message: str) -> None:
 def warn_of_lossy(name: str) -> None:
     """Say what an estimate from a compressed file cannot show in its numbers."""
     warn(
-        f"{name} was compressed with loss: the estimate and its intervals describe what is left "
+        f"{name} was compressed with loss: the estimate describes what is left "
         "of the mark, and the key that was embedded may differ by more"
     )
 

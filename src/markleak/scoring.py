@@ -197,7 +197,7 @@ def _score_keys(estimate: Estimate, secret: Secret, symmetric: bool) -> tuple[Sc
         key_error=_norm(key - w) / _norm(w) if w.any() else nan,
         key_correlation=correlation,
         key_zero_error=_norm(key_zero - w_zero) / _norm(w_zero) if w_zero.any() else nan,
-        coverage=float(inside.mean()) if key.any() else nan,
+        coverage=float(inside.mean()) if key.any() and not np.isnan(above).any() else nan,
         exact=bool(np.array_equal(np.rint(key), w)),
         swapped=bool(pairing.swapped[0]),
         subspace_overlap=_overlap(_unit(found[0]), _unit(w)),

@@ -152,7 +152,8 @@ def _result(
     fit, first = found.fit, found.fit.parts[0]
     planes = [model.plane for part in fit.parts for model in part.host.models]
     eroded = options.eroded or any(plane.jpeg_steps is not None for plane in planes)
-    eroded = eroded or (found.odds.shows_carrier and first.is_eroded(fit.mark))
+    if not eroded and found.odds.shows_carrier and fit.mark.mask is None:
+        eroded = first.is_eroded(fit.mark)
     symbols = first.reported(fit.mark, eroded=eroded and sample.whole)
     whole = (BitPlace(0, 0, (0, 0), first.host.counts), symbols)
     return SearchResult(

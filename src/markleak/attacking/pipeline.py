@@ -171,6 +171,9 @@ def _estimate(domain: Domain, found: SearchResult, key: KeyEstimate | None) -> E
         probability = np.ones((n_blocks, len(one)))
         # Without switching a grid has no edges, and any offset is right.
         found = replace(found, doubts=found.doubts - {"offset"})
+    if options.eroded and options.domain == "samples" and deviation.any():
+        # What a codec does to every block alike is a bias, which nothing in the file can measure.
+        found = replace(found, doubts=found.doubts | {"key"})
     if found.doubts & {"offset", "key"}:
         deviation = np.full_like(deviation, np.nan)
     mask = found.mark.mask

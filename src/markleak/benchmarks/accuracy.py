@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from math import nan
+from math import isnan, nan
 from statistics import fmean
 
 import numpy as np
@@ -116,7 +116,9 @@ def judged(
         key_error=float(np.nan_to_num(scores.key_error, nan=1)),
         expected_key_error=estimate.expected_key_error,
         exact=scores.exact if file.host.dtype.kind != "f" else None,
-        coverage=float(np.nan_to_num(scores.coverage)),
+        coverage=nan
+        if isnan(estimate.expected_key_error)
+        else float(np.nan_to_num(scores.coverage)),
         bit_error_rate=scores.bit_error_rate if right_grid else 0.5,
         expected_bit_error_rate=estimate.expected_bit_error_rate,
         holder_bit_error_rate=file.bit_error_rate(file.textbook_bits()),
@@ -150,14 +152,15 @@ def _summary(rows: Sequence[AccuracyRow]) -> AccuracySummary:
     if rows[0].right_grid is None:
         return summary
     bit_error_rate = fmean(row.bit_error_rate for row in rows)
+    coverages = [row.coverage for row in rows if not isnan(row.coverage)] or [nan]
     holder = fmean(row.holder_bit_error_rate for row in rows)
     return replace(
         summary,
         right_grid=sum(bool(row.right_grid) for row in rows),
         key_error=fmean(row.key_error for row in rows),
         exact=None if rows[0].exact is None else sum(bool(row.exact) for row in rows),
-        coverage=fmean(row.coverage for row in rows),
-        least_coverage=min(row.coverage for row in rows),
+        coverage=fmean(coverages),
+        least_coverage=min(coverages),
         bit_error_rate=bit_error_rate,
         bit_errors_over_holder=bit_error_rate / holder if holder else nan,
         removal_gain=fmean(row.removal_gain for row in rows),

@@ -5,7 +5,7 @@ This imports NumPy, so a command imports it only once it runs.
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
-from math import isfinite, isnan
+from math import isfinite, isnan, nan
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +13,14 @@ import numpy as np
 from markleak.arrays import Bits
 from markleak.cli import terminal
 from markleak.estimate import Estimate, Evidence, has_bits, tables_by_file
-from markleak.grid import describe_shape
+from markleak.grid import Shape, describe_shape
 from markleak.marking.messages import read_message
+from markleak.report.attack_words import (
+    bit_errors_in_words,
+    cause_in_words,
+    doubts_in_words,
+    key_error_in_words,
+)
 from markleak.report.text import PLACEMENT_WORDS, counted, percent
 from markleak.scoring import Score
 from markleak.secret import Secret
@@ -82,20 +88,25 @@ _LARGEST_KEY_SHOWN = 16
 class _FileResult:
     name: str
     n_blocks: int
+    mark_found: bool
+    offset: Shape
     bits: Bits
     expected_bit_error_rate: float
     message: str | None
 
 
 def _file_results(estimate: Estimate) -> Iterator[_FileResult]:
+    withheld = isnan(estimate.expected_bit_error_rate)
     for span, probability in zip(estimate.files, tables_by_file(estimate), strict=True):
-        error_probability = np.minimum(probability, 1 - probability)
+        errors = float(np.minimum(probability, 1 - probability).mean()) if span.n_blocks else 0.0
         yield _FileResult(
             span.name,
             span.n_blocks,
+            bool(span.mark_found),
+            span.offset,
             (probability > 0.5).astype(np.uint8),
-            float(error_probability.mean()) if len(error_probability) else 0.0,
-            read_message(probability) if has_bits(estimate) else None,
+            nan if withheld else errors,
+            read_message(probability) if has_bits(estimate) and span.mark_found else None,
         )
 
 
@@ -103,7 +114,8 @@ def as_json(estimate: Estimate, scores: Score | None) -> dict[str, object]:
     """Return the JSON fields of an attack's result.
 
     What the verdict does not support is null: the bits without "message", the key with "none".
-    Carriers that are not separated have no bits either.
+    Carriers that are not separated have no bits either, nor has a file without the mark. An
+    expected error is null where a doubt withholds it.
     """
     has_key, read = estimate.verdict != "none", has_bits(estimate)
     files = list(_file_results(estimate))
@@ -115,6 +127,8 @@ def as_json(estimate: Estimate, scores: Score | None) -> dict[str, object]:
         "carriers": len(estimate.carriers) if has_key else 0,
         "separated": estimate.separated if has_key else None,
         "placement": estimate.placement if has_key else None,
+        "doubts": estimate.doubts,
+        "cause": estimate.cause,
         "diagnostics": estimate.diagnostics,
         "expected_bit_error_rate": estimate.expected_bit_error_rate if read else None,
         "expected_key_error": estimate.expected_key_error if has_key else None,
@@ -122,21 +136,28 @@ def as_json(estimate: Estimate, scores: Score | None) -> dict[str, object]:
         **(asdict(scores) if scores else {}),
         "key": estimate.key if has_key else None,
         "key_zero": estimate.key_zero if has_key and estimate.key_zero.any() else None,
-        "files": [vars(file) | ({"bits": digits(file.bits)} if read else unread) for file in files],
+        "files": [
+            vars(file) | ({"bits": digits(file.bits)} if read and file.mark_found else unread)
+            for file in files
+        ],
     }
 
 
 def show(estimate: Estimate, scores: Score | None, outputs: Mapping[str, Path | None]) -> None:
     """Print the verdict, the key, each file's bits, any scores, and where the outputs went."""
     terminal.say(f"Verdict: {estimate.verdict}", bold=True)
-    terminal.say_wrapped(_VERDICTS[estimate.verdict] if estimate.separated else _UNSEPARATED)
+    meaning = _VERDICTS[estimate.verdict] if estimate.separated else _UNSEPARATED
+    if cause := cause_in_words(estimate):
+        meaning = f"A pattern repeats. {cause}"
+    for paragraph in (meaning, *doubts_in_words(estimate)):
+        terminal.say_wrapped(paragraph)
     terminal.say()
     files = list(_file_results(estimate)) if has_bits(estimate) else []
     terminal.print_facts(_facts(estimate, files))
     if estimate.verdict != "none":
         _show_key(estimate)
     if len(files) > 1:
-        _show_files(files)
+        _show_files(files, estimate.offset)
     if scores:
         _show_scores(scores, several=len(estimate.carriers) > 1)
     if any(outputs.values()):
@@ -162,9 +183,9 @@ def _facts(estimate: Estimate, files: list[_FileResult]) -> Iterator[tuple[str, 
         yield "Effective sample size", f"at least {estimate.diagnostics['ess']:,.0f}"
     caveat = " (vb is overconfident on real media)" * (estimate.method == "vb")
     caveat += " (of the subspace, and of no single carrier)" * (not estimate.separated)
-    yield "Expected key error", f"{estimate.expected_key_error:.3f}{caveat}"
+    yield "Expected key error", key_error_in_words(estimate.expected_key_error) + caveat
     if files:
-        yield "Expected bit error rate", percent(estimate.expected_bit_error_rate)
+        yield "Expected bit error rate", bit_errors_in_words(estimate.expected_bit_error_rate)
     if len(files) == 1:
         yield "Bits", first_digits(files[0].bits)
         yield "Message", describe_message(files[0].message)
@@ -194,20 +215,21 @@ def _show_key(estimate: Estimate) -> None:
         terminal.say(f"  {_AMBIGUITIES[estimate.scheme]}")
 
 
-def _show_files(files: list[_FileResult]) -> None:
+def _show_files(files: list[_FileResult], offset: Shape) -> None:
+    """Offsets get a column only where some file has one of its own."""
+    moved = any(file.mark_found and file.offset != offset for file in files)
+
+    def row(file: _FileResult) -> tuple[str, ...]:
+        start, errors, content = "–", "–", "no mark found"
+        if file.mark_found:
+            start = ",".join(map(str, file.offset))
+            errors = bit_errors_in_words(file.expected_bit_error_rate)
+            content = describe_message(file.message) if file.message else first_digits(file.bits)
+        return (file.name, f"{file.n_blocks:,}", *[start] * moved, errors, content)
+
     terminal.heading("Files")
-    terminal.print_table(
-        ("File", "Blocks", "Expected errors", "Text, or first bits"),
-        (
-            (
-                file.name,
-                f"{file.n_blocks:,}",
-                percent(file.expected_bit_error_rate),
-                describe_message(file.message) if file.message else first_digits(file.bits),
-            )
-            for file in files
-        ),
-    )
+    header = ("File", "Blocks", *["Offset"] * moved, "Expected errors", "Text, or first bits")
+    terminal.print_table(header, map(row, files))
 
 
 def _show_scores(scores: Score, *, several: bool) -> None:

@@ -26,7 +26,7 @@ from markleak.grid import Shape
 # survives is Gaussian, with these means and deviations. A key that was fitted to an eroded mark
 # is too small, so shares go beyond one. The first is the whole mark, and the last none of it.
 _SHARES, _SPREADS = np.array(
-    [(1, 0.05), (2, 0.5), (1.4, 0.25), (1, 0.25), (0.6, 0.25), (0.25, 0.25), (0, 0)], np.float32
+    [(1, 0.05), (2, 0.5), (1.4, 0.3), (0.9, 0.25), (0.5, 0.17), (0.22, 0.11), (0, 0)], np.float32
 ).T
 _NOISE_SCALES = np.array([0.7, 1.0, 1.5, 3.0], np.float32)
 _SYMBOLS = np.array([-1, 1], np.float32)

@@ -3,14 +3,14 @@
 import os
 from collections.abc import Iterator, Sequence
 from functools import partial
-from math import isfinite
+from math import isfinite, isnan, nan
 from pathlib import Path
 
 import numpy as np
 
 from markleak.arrays import Floats
 from markleak.channels import unit_ratio
-from markleak.estimate import Estimate, has_bits, tables_by_file
+from markleak.estimate import Estimate, FileSpan, has_bits, tables_by_file
 from markleak.grid import Grid, describe_shape
 from markleak.marking.messages import read_message
 from markleak.media import Source
@@ -20,6 +20,12 @@ from markleak.outputs import atomic_output, check_output
 from markleak.placement import placed
 from markleak.report import attack_figures as figures
 from markleak.report import key_figures
+from markleak.report.attack_words import (
+    bit_errors_in_words,
+    cause_in_words,
+    doubts_in_words,
+    key_error_in_words,
+)
 from markleak.report.page import FigurePanel, PageFinding, TableCell, panel, render_page
 from markleak.report.text import PLACEMENT_WORDS, counted, percent
 from markleak.scoring import Score, score
@@ -78,7 +84,7 @@ def attack_page(
         has_message=has_message,
         key_panels=key_panels,
         bit_panels=list(_bit_panels(estimate, sources)),
-        file_rows=_file_rows(estimate) if has_message and len(sources) > 1 else [],
+        file_rows=list(_file_rows(estimate)) if has_message and len(sources) > 1 else [],
         fit_panels=list(_fit_panels(estimate)),
         details=dict(_details(estimate, scored)),
     )
@@ -100,6 +106,10 @@ def attack_finding(estimate: Estimate, score: Score | None) -> PageFinding:
         return PageFinding("nothing", "No repeated watermark was found", (nothing,))
     facts = tuple(_facts(estimate, score))
     cautions = tuple(_cautions(estimate))
+    if cause := cause_in_words(estimate):
+        headline = "A pattern repeats, but it has another likely cause than a key"
+        sentence = f"A pattern repeats over {seen}. {cause}"
+        return PageFinding("partly", headline, (sentence, *cautions), facts)
     if estimate.verdict == "pattern" and estimate.separated:
         still = (
             f"One pattern repeats over {seen}, with no sign that it switches between blocks. It "
@@ -129,7 +139,7 @@ def attack_finding(estimate: Estimate, score: Score | None) -> PageFinding:
     measured = score is not None and isfinite(score.key_error)
     error = score.key_error if score and measured else estimate.expected_key_error
     headline = "This watermark gives away its key and its message"
-    if error > _CLOSE or (estimate.method != "adaptive" and not measured):
+    if not error <= _CLOSE or (estimate.method != "adaptive" and not measured):
         headline = "A watermark with a message was found, and its key was estimated"
     return PageFinding("found", headline, (*sentences, *cautions), facts)
 
@@ -160,14 +170,16 @@ def _facts(estimate: Estimate, score: Score | None) -> Iterator[tuple[str, str]]
     if score is not None and isfinite(score.key_error):
         whole = ", and exact once rounded" if score.exact else " against the true key"
         yield f"{score.key_error:.3f}", f"key error{whole}"
-    yield f"{estimate.expected_key_error:.3f}", "key error that the attack expects"
+    yield key_error_in_words(estimate.expected_key_error), "key error that the attack expects"
     if has_message and score is not None and score.n_bits:
         yield percent(score.bit_error_rate), "bit errors against the true message"
     if has_message:
-        yield percent(estimate.expected_bit_error_rate), "bit errors that the attack expects"
+        rate = bit_errors_in_words(estimate.expected_bit_error_rate)
+        yield rate, "bit errors that the attack expects"
 
 
 def _cautions(estimate: Estimate) -> Iterator[str]:
+    yield from doubts_in_words(estimate)
     if estimate.method == "vb":
         yield (
             "The paper's variational solution is too sure of itself on real media: expect larger "
@@ -241,10 +253,10 @@ def _key_panels(estimate: Estimate, truth: Floats | None) -> Iterator[FigurePane
     which = "Each sample" if shown == estimate.key.size else f"The first {shown} samples"
     if estimate.domain == "spectrum":
         which = f"{shown} bins around the peak"
-    caption = (
-        f"{which} of {'that carrier' if several else 'the key'}, with the band in which the "
-        "attack is 95% sure that it lies."
-    )
+    which += " of that carrier" if several else " of the key"
+    caption = f"{which}, with the band in which the attack is 95% sure that it lies."
+    if isnan(estimate.expected_key_error):
+        caption = f"{which}. There is no band, since the attack cannot tell how far off it is."
     if estimate.expected_key_error < 0.01:
         caption += " Here the band is too narrow to see."
     band = partial(key_figures.draw_band, estimate=estimate, truth=truth)
@@ -301,8 +313,8 @@ def _mask_panels(
 
 def _bit_panels(estimate: Estimate, sources: Sequence[Source]) -> Iterator[FigurePanel]:
     files = list(zip(sources[:_FILES_DRAWN], tables_by_file(estimate), strict=False))
-    for source, probability in files:
-        yield _file_panel(estimate, source, probability[:, 0])
+    for (source, probability), span in zip(files, estimate.files, strict=False):
+        yield _file_panel(estimate, source, span, probability[:, 0])
     if not has_bits(estimate):
         return
     table = estimate.carrier_probability
@@ -313,6 +325,8 @@ def _bit_panels(estimate: Estimate, sources: Sequence[Source]) -> Iterator[Figur
             which = f"each of the first {figures.TABLE_BLOCKS} {unit}s"
         draw_table = partial(figures.draw_bit_table, probability=table, unit=unit.capitalize())
         yield panel("The bits", f"A column for {which}. Pale bits are in doubt.", draw_table)
+    if isnan(estimate.expected_bit_error_rate):
+        return
     draw = partial(figures.draw_certainty, probability=table)
     caption = "Bits near 0 or 1 were read clearly. Those near one half could not be read."
     yield panel("How clearly the bits were read", caption, draw)
@@ -322,10 +336,12 @@ def _bit_panels(estimate: Estimate, sources: Sequence[Source]) -> Iterator[Figur
         yield panel("Doubt in each frame", f"Over the frames of {sources[0].name}.", draw)
 
 
-def _file_panel(estimate: Estimate, source: Source, probability: Floats) -> FigurePanel:
+def _file_panel(
+    estimate: Estimate, source: Source, span: FileSpan, probability: Floats
+) -> FigurePanel:
     frame, title = next(source.frames()), Path(source.name).name
-    grid = Grid(estimate.block, estimate.offset)
-    read = has_bits(estimate) and estimate.placement == "tiled"
+    grid = Grid(estimate.block, span.offset)
+    read = has_bits(estimate) and span.mark_found and estimate.placement == "tiled"
     strongest = " on the strongest carrier" * (len(estimate.carriers) > 1)
     if source.medium == "audio":
         if not read:
@@ -350,19 +366,21 @@ def _file_panel(estimate: Estimate, source: Source, probability: Floats) -> Figu
     )
 
 
-def _file_rows(estimate: Estimate) -> list[dict[str, TableCell]]:
-    files = zip(estimate.files[:_FILES_LISTED], tables_by_file(estimate), strict=False)
-    return [
-        {
+def _file_rows(estimate: Estimate) -> Iterator[dict[str, TableCell]]:
+    moved = any(span.mark_found and span.offset != estimate.offset for span in estimate.files)
+    withheld = isnan(estimate.expected_bit_error_rate)
+    for span, bits in zip(estimate.files[:_FILES_LISTED], tables_by_file(estimate), strict=False):
+        start, ones, errors = "–", "–", "–" if span.mark_found else "no mark found"
+        if span.mark_found and len(bits):
+            start, ones = ", ".join(map(str, span.offset)), percent(float(np.mean(bits > 0.5)))
+            errors = bit_errors_in_words(nan if withheld else figures.expected_errors(bits))
+        yield {
             "File": TableCell(span.name),
             "Blocks": TableCell(f"{span.n_blocks:,}"),
-            "Bits that are 1": TableCell(percent(float(np.mean(bits > 0.5))) if len(bits) else "–"),
-            "Expected bit errors": TableCell(
-                percent(figures.expected_errors(bits)) if len(bits) else "–"
-            ),
+            **({"First block starts at": TableCell(start)} if moved else {}),
+            "Bits that are 1": TableCell(ones),
+            "Expected bit errors": TableCell(errors),
         }
-        for span, bits in files
-    ]
 
 
 def _fit_panels(estimate: Estimate) -> Iterator[FigurePanel]:
@@ -407,8 +425,9 @@ def _details(estimate: Estimate, scored: Score | None) -> Iterator[tuple[str, st
     if {"r_hat", "ess"} <= estimate.diagnostics.keys():
         yield "Worst R-hat", f"{estimate.diagnostics['r_hat']:.3f}"
         yield "Least effective sample size", f"{estimate.diagnostics['ess']:,.0f}"
-    if scored is not None and np.isfinite(scored.coverage) and estimate.separated:
+    if scored is not None and isfinite(scored.key_correlation) and estimate.separated:
         yield "Correlation with the true key", f"{scored.key_correlation:.4f}"
-        yield "True key inside the band", f"{percent(scored.coverage)} of its samples"
+        if isfinite(scored.coverage):
+            yield "True key inside the band", f"{percent(scored.coverage)} of its samples"
     if scored is not None and scored.notes:
         yield "On the comparison", " ".join(scored.notes)

@@ -144,7 +144,8 @@ def draw_band(axes: Axes, estimate: Estimate, truth: Floats | None) -> None:
     places = np.arange(start, min(start + BAND_SAMPLES, len(mean)))
     mean, low, high = mean[places], low[places], high[places]
     edges = np.append(places, places[-1] + 1) - 0.5
-    axes.stairs(high, edges, baseline=low, fill=True, color=SKY, alpha=0.6, label="95% band")
+    if not np.isnan(high).any():
+        axes.stairs(high, edges, baseline=low, fill=True, color=SKY, alpha=0.6, label="95% band")
     axes.plot(places, mean, "o", color=BLUE, markersize=1.7, label="Estimate", zorder=3)
     if truth is not None:
         ring: dict[str, Any] = {

@@ -17,7 +17,7 @@ from markleak.media.strips import Strip
 
 def halves(estimate: Estimate) -> Floats:
     """What bit 0 and bit 1 add, and the second one's variance, as (3, bins of the real DFT)."""
-    whole = np.array([estimate.key_zero, estimate.key, estimate.key_sd**2])
+    whole = np.array([estimate.key_zero, estimate.key, np.nan_to_num(estimate.key_sd) ** 2])
     return whole[..., : half_shape(estimate.block)[-1]].reshape(3, -1)
 
 

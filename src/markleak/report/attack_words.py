@@ -1,0 +1,47 @@
+"""An estimate's doubts and its cause, as the terminal and the page both put them."""
+
+from collections.abc import Iterator
+from math import isnan
+
+from markleak.estimate import Estimate
+from markleak.report.text import percent
+from markleak.types import Cause, Doubt
+
+WITHHELD = "not known"
+
+CAUSE_SENTENCES: dict[Cause, str] = {
+    "dither": "It looks like ordered dither or a halftone screen, which follows the picture's "
+    "own brightness.",
+    "loop": "It looks like a loop: the content itself repeats.",
+    "jpeg": "It looks like the trace of JPEG compression, on that codec's own grid.",
+    "enlargement": "It looks like the trace of an enlargement, which repeats with its factor.",
+    "sensor": "It may be the fixed pattern of a camera's sensor.",
+    "quantiser": "It looks like a quantiser's work: a mark of that kind, or a codec. That adds "
+    "no fixed key, so this attack cannot read its bits.",
+}
+DOUBT_SENTENCES: dict[Doubt, str] = {
+    "offset": "Another offset fits nearly as well, so the key may be shifted and the bits wrong. "
+    "No expected errors are given. Give the offset if you know it.",
+    "key": "The mark does not fit the model, as after lossy compression. The estimate shows what "
+    "is left of the key, and the one that was embedded may differ by an unknown amount.",
+    "bits": "The blocks do not behave as the model's bits do, so no expected bit errors are given.",
+}
+
+
+def cause_in_words(estimate: Estimate) -> str | None:
+    """What made a pattern, where there is an ordinary explanation."""
+    if estimate.cause is None or estimate.verdict == "none":
+        return None
+    return CAUSE_SENTENCES[estimate.cause]
+
+
+def doubts_in_words(estimate: Estimate) -> Iterator[str]:
+    return (DOUBT_SENTENCES[doubt] for doubt in estimate.doubts)
+
+
+def key_error_in_words(error: float) -> str:
+    return WITHHELD if isnan(error) else f"{error:.3f}"
+
+
+def bit_errors_in_words(rate: float) -> str:
+    return WITHHELD if isnan(rate) else percent(rate)
