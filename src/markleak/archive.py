@@ -23,6 +23,7 @@ _NEW_IN_VERSION_2 = (
     "file_found",
     "file_offsets",
     "mask",
+    "period",
     "placement",
     "separated",
 )

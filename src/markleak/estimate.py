@@ -13,7 +13,7 @@ import numpy as np
 from markleak.archive import Archive, PathLike, as_mask, with_first, write_archive
 from markleak.arrays import Bits, Floats
 from markleak.errors import InputError
-from markleak.grid import Shape, describe_shape
+from markleak.grid import Period, Shape, describe_shape
 from markleak.outputs import atomic_output
 from markleak.types import (
     AUDIO_GAINS,
@@ -112,6 +112,10 @@ class Estimate:
         Whether a mark was found, and how strongly the data say so.
     block, offset
         The block's shape, and where the first whole block starts.
+    period
+        For pictures that were rescaled after marking, a block's height and width in the file's own
+        samples, and otherwise (). The key, `block` and `offset` then describe the pictures as
+        resampled to `block` samples in each period.
     converged, trace
         Whether the fit settled, and the key's relative change in each round.
     elbo
@@ -161,6 +165,7 @@ class Estimate:
     mask: Floats = field(default_factory=lambda: np.empty(0))
     doubts: tuple[Doubt, ...] = ()
     cause: Cause | None = None
+    period: Period = ()
 
     def __post_init__(self) -> None:
         for name, first, axis in (
@@ -293,6 +298,7 @@ def entries_of(estimate: Estimate) -> dict[str, object]:
         "separated": None if estimate.separated else False,
         "domain": None if estimate.domain == "samples" else estimate.domain,
         "placement": None if estimate.placement == "tiled" else estimate.placement,
+        "period": estimate.period or None,
         "mask": estimate.mask if estimate.mask.size else None,
         "evidence_pattern": estimate.evidence.pattern,
         "evidence_message": estimate.evidence.message,
@@ -341,6 +347,7 @@ def _read(archive: Archive) -> Estimate:
         gain=archive.word("gain", GAINS),
         full_scale=archive.measure("full_scale") if "full_scale" in archive else None,
         files=_files(archive),
+        period=tuple(archive.numbers("period").ravel().tolist()) if "period" in archive else (),
         separated="separated" not in archive or bool(archive.measure("separated")),
         doubts=tuple(d for d in DOUBTS if "doubts" in archive and d in archive.text("doubts")),
         **optional,
@@ -375,6 +382,10 @@ def _checked(estimate: Estimate) -> Estimate:
         raise InputError("bit_probability must be a list of numbers from 0 to 1")
     if len(estimate.offset) != len(estimate.block):
         raise InputError(f"the offset {estimate.offset} does not suit the block {estimate.block}")
+    if (period := estimate.period) and not (
+        len(period) == len(estimate.block) == 2 and np.allclose(period, estimate.block, 0, 0.5)
+    ):
+        raise InputError(f"the period {period} does not suit the block {estimate.block}")
     if estimate.files and sum(span.n_blocks for span in estimate.files) != len(probability):
         raise InputError("file_counts do not add up to the number of bits")
     if estimate.gain not in (AUDIO_GAINS if key.ndim == 1 else PICTURE_GAINS):

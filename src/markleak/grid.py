@@ -9,6 +9,7 @@ from markleak.arrays import Array
 from markleak.errors import InputError
 
 Shape: TypeAlias = tuple[int, ...]
+Period: TypeAlias = tuple[float, ...]
 ShapeLike: TypeAlias = int | str | tuple[int, ...] | list[int]
 
 USUAL_BLOCK: Shape = (8, 8)

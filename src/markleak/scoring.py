@@ -116,6 +116,8 @@ def score(estimate: Estimate, secret: Secret | Sequence[Secret]) -> Score:
     if estimate.domain != "samples":
         note = "A key in the spectrum cannot be compared with a secret, whose key is in samples."
         return Score(notes=(note,))
+    if rescaled := _is_rescaled(estimate, truth):
+        estimate = _stretched(estimate, truth.block)
     open_question = truth.scheme_inferred and truth.scheme == "on-off"
     scheme = estimate.scheme if open_question else truth.scheme
     symmetric = Modulation(scheme).symmetric
@@ -123,6 +125,8 @@ def score(estimate: Estimate, secret: Secret | Sequence[Secret]) -> Score:
     keys, pairing = _score_keys(estimate, for_its_file(truth), symmetric)
     bits = compare_bits(estimate, truths, pairing)
     notes = [*keys.notes, *bits.notes]
+    if rescaled:
+        notes.append("The picture was rescaled, so its key is stretched to the secret's block.")
     found, true = len(estimate.carriers), len(truth.carriers)
     if estimate.verdict == "none":
         notes.insert(0, "The attack found no mark, so these figures score a guess.")
@@ -149,6 +153,37 @@ def score(estimate: Estimate, secret: Secret | Sequence[Secret]) -> Score:
         n_bits=bits.count,
         p_value=bits.p_value,
         notes=tuple(notes),
+    )
+
+
+def _is_rescaled(estimate: Estimate, secret: Secret) -> bool:
+    """Whether it has a fractional period, or the secret's blocks and key at another whole size."""
+    if len(secret.block) != 2 or {estimate.placement, secret.placement} != {"tiled"}:
+        return False
+    if estimate.period:
+        return True
+    same_counts = any(span.counts == secret.counts for span in estimate.files)
+    if not same_counts or estimate.block == secret.block or estimate.key.ndim != secret.key.ndim:
+        return False
+    key = _unit(placed(estimate.key, secret.key.shape, "stretched").reshape(1, -1))
+    cosines = _unit(secret.carriers.reshape(-1, key.size)) @ key.T
+    # Three deviations of the cosine between unrelated keys.
+    return bool(np.abs(cosines).max() > 3 / np.sqrt(key.size))
+
+
+def _stretched(estimate: Estimate, block: tuple[int, ...]) -> Estimate:
+    """The estimate with its patterns on another block, and no intervals."""
+    shape = (*block, *estimate.key.shape[2:])
+    carriers, zero = (placed(k, shape, "stretched") for k in (estimate.carriers, estimate.key_zero))
+    unknown = np.full_like(carriers, nan)
+    return replace(
+        estimate,
+        block=block,
+        key=carriers[0],
+        key_zero=zero,
+        key_sd=unknown[0],
+        carriers=carriers,
+        carrier_sd=unknown,
     )
 
 

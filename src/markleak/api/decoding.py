@@ -1,5 +1,7 @@
 """`markleak.decode`, `markleak.remove` and `markleak.remove_file`."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from markleak.archive import PathLike
@@ -11,6 +13,7 @@ from markleak.estimate import Estimate
 from markleak.marking.keys import NO_KEY, KeyLike, found_nothing, load_key
 from markleak.media import Source, open_source
 from markleak.media.opening import Input
+from markleak.media.resampling import resampled
 from markleak.outputs import check_output
 from markleak.secret import Secret
 from markleak.types import Progress, silent
@@ -83,6 +86,8 @@ def _read(source: Source, key: Secret | Estimate, progress: Progress) -> DecodeR
         from markleak.decoding.spectrum.decoder import read_spectrum
 
         return read_spectrum(source, estimate, progress)
+    if isinstance(key, Estimate) and key.period and source.medium != "audio":
+        source, key = resampled(source, key.period, key.block), replace(key, period=())
     return read_bits(source, key, progress)
 
 

@@ -19,6 +19,7 @@ from markleak.attacking.pipeline import (
     BitPlace,
     SearchResult,
 )
+from markleak.attacking.rescaled import FractionalPeriod
 from markleak.core.model import AttackOptions
 from markleak.errors import InputError
 from markleak.grid import USUAL_BLOCK, Grid, describe_shape
@@ -27,6 +28,7 @@ from markleak.hosts.image.tile import in_blocks
 from markleak.parallel.threads import one_thread
 from markleak.search.image.carriers import find_carriers
 from markleak.search.image.colour import VIEWS, find_channel
+from markleak.search.image.fractional import fractional_period, period_count
 from markleak.search.image.grids import (
     FEWEST_BLOCKS,
     MOST_SMALL,
@@ -48,11 +50,13 @@ def search_images(
         large = LargeBlockSearch(inputs, sample.units, options, message, views, sample.in_colour)
         if options.whole or (options.block and is_large(options.block, options.carriers or 1)):
             return large.result(as_given(large, sample))
+        _check_scale(sample, views[0], options)
         # A middling block is slow to fit, and is often only a part of a large tile.
         likely = [options.block] if options.block else sample.proposals(views[0]).first
         large_first = bool(message) or all(prod(each) > MOST_SMALL for each in likely[:1])
         found, offset = None, options.offset or (0, 0)
         if large_first and (finding := in_large_blocks(large, sample, None, {})):
+            _check_scale(sample, finding.reader.channel, options)
             found = large.result(finding)
             if not _suits_small_blocks(found):
                 return found
@@ -64,6 +68,14 @@ def search_images(
             return large.result(finding)
         agrees = found is None or small.odds.evidence.verdict == found.odds.evidence.verdict
         return small if agrees or found is None else found
+
+
+def _check_scale(sample: SearchSample, view: str, options: AttackOptions) -> None:
+    """Raise `FractionalPeriod` if this channel shows one."""
+    if not options.may_be_rescaled or options.block or options.offset or options.bits is not None:
+        return
+    if (spectra := sample.proposals(view).spectra) and (period := fractional_period(spectra)):
+        raise FractionalPeriod(period, period_count(spectra))
 
 
 def _suits_small_blocks(found: SearchResult) -> bool:
@@ -90,6 +102,8 @@ def _in_any_channel(
     tried: dict[str, GridFit] = {}
     crowded: Crowded = {}
     for view in views:
+        if view != views[0]:
+            _check_scale(sample, view, options)
         cost = 0 if len(views) == 1 else log(2 if view == "luma" else 4)
         search = _grid_search(sample, view, options, message, cost)
         if fits := search.fits():
@@ -153,7 +167,7 @@ def _result(
     planes = [model.plane for part in fit.parts for model in part.host.models]
     eroded = options.eroded or any(plane.jpeg_steps is not None for plane in planes)
     if not eroded and found.odds.shows_carrier and fit.mark.mask is None:
-        eroded = first.is_eroded(fit.mark)
+        eroded = first.is_eroded(fit.mark) or first.is_noisier_than_modelled(fit.mark)
     symbols = first.reported(fit.mark, eroded=eroded and sample.whole)
     whole = (BitPlace(0, 0, (0, 0), first.host.counts), symbols)
     return SearchResult(

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from markleak.attacking.pipeline import Domain, run_pipeline
+from markleak.attacking.rescaled import at_any_scale
 from markleak.core.model import AttackOptions
 from markleak.errors import warn_of_other_count
 from markleak.estimate import Estimate
@@ -22,6 +24,19 @@ def run_attack(
     """Run the pipeline in the domain of these sources, with their `hosts` if those are known."""
     executor = executor or Local(progress)
     options = replace(options, eroded=any(source.lossy for source in sources))
+    progress("Searching for a grid", 0, None)
+    estimate = at_any_scale(partial(_attack, executor), sources, options, hosts)
+    if estimate.verdict != "none":
+        warn_of_other_count(options.carriers, len(estimate.carriers))
+    return estimate
+
+
+def _attack(
+    executor: Executor,
+    sources: Sequence[Source],
+    options: AttackOptions,
+    hosts: Sequence[Source] | None,
+) -> Estimate:
     domain: Domain
     # Each domain loads libraries that the other does not need.
     if options.domain == "spectrum" and sources[0].medium == "audio":
@@ -40,8 +55,4 @@ def run_attack(
         from markleak.attacking.images import ImageDomain
 
         domain = ImageDomain.of(sources, hosts, options, executor)
-    progress("Searching for a grid", 0, None)
-    estimate = run_pipeline(domain, executor)
-    if estimate.verdict != "none":
-        warn_of_other_count(options.carriers, len(estimate.carriers))
-    return estimate
+    return run_pipeline(domain, executor)

@@ -57,6 +57,7 @@ def place_for_paper(
     progress: Progress,
 ) -> Estimate:
     """The adaptive attack, on the usual block if it finds one that the paper cannot model."""
+    options = replace(options, may_be_rescaled=False)
     found = run_attack(sources, options, hosts, executor, progress)
     if options.block or (found.placement == "tiled" and prod(found.block) <= MAX_PAPER_BLOCK):
         return found

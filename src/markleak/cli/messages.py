@@ -20,6 +20,7 @@ from markleak.report.attack_words import (
     cause_in_words,
     doubts_in_words,
     key_error_in_words,
+    period_in_words,
 )
 from markleak.report.text import PLACEMENT_WORDS, counted, percent
 from markleak.scoring import Score
@@ -127,6 +128,7 @@ def as_json(estimate: Estimate, scores: Score | None) -> dict[str, object]:
         "carriers": len(estimate.carriers) if has_key else 0,
         "separated": estimate.separated if has_key else None,
         "placement": estimate.placement if has_key else None,
+        "period": estimate.period or None,
         "doubts": estimate.doubts,
         "cause": estimate.cause,
         "diagnostics": estimate.diagnostics,
@@ -172,6 +174,8 @@ def _facts(estimate: Estimate, files: list[_FileResult]) -> Iterator[tuple[str, 
         return
     yield "Scheme", describe_scheme(estimate)
     yield "Blocks", describe_blocks(estimate, estimate.n_blocks)
+    if estimate.period:
+        yield "Period", period_in_words(estimate)
     if estimate.verdict == "message" or len(estimate.carriers) > 1:
         yield "Carriers", f"{len(estimate.carriers)}" + ", not separated" * (not estimate.separated)
     if estimate.domain == "spectrum":

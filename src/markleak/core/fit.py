@@ -78,6 +78,10 @@ class BlockPosterior(Generic[Model]):
         """Whether the blocks themselves show that the mark's size varies, as after a codec."""
         return self._has_bits(mark) and self._matched(mark).erosion_log_odds() > DECISIVE
 
+    def is_noisier_than_modelled(self, mark: Mark) -> bool:
+        """Whether the bits scatter more than the host model says, as after an enlargement."""
+        return self._has_bits(mark) and self._matched(mark).excess_noise_log_odds() > DECISIVE
+
     def reported(self, mark: Mark, *, eroded: bool = False) -> Floats:
         """The soft symbols to hand out, as (*counts, K).
 

@@ -34,6 +34,8 @@ class AttackOptions:
     ----------
     whole
         One block is a whole picture, frame or recording.
+    may_be_rescaled
+        Pictures may be resampled to a fractional period, if nothing that is given fixes the grid.
     bits, bits_per_block
         The known message, block after block, and how many carriers it may be meant for.
     dwr, key_sd
@@ -54,6 +56,7 @@ class AttackOptions:
     block: Shape | None = None
     whole: bool = False
     offset: Shape | None = None
+    may_be_rescaled: bool = True
     carriers: int | None = None
     domain: DomainName = "samples"
     scheme: Scheme | Literal["auto"] = "auto"

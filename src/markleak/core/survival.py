@@ -70,6 +70,14 @@ class MatchedFilters:
         each = (self._stratum(seen, k) for k, seen in enumerate(self._seen) if len(seen))
         return sum(stratum.erosion_log_odds() for stratum in each)
 
+    def excess_noise_log_odds(self) -> float:
+        """The nats for more noise along the carriers than the host model allows for.
+
+        An enlarged picture has it: the model counts more independent samples than there are.
+        """
+        each = (self._stratum(seen, k) for k, seen in enumerate(self._seen) if len(seen))
+        return sum(stratum.excess_noise_log_odds() for stratum in each)
+
     def surviving_fields(self) -> Floats:
         """Half of each bit's log odds under the mixture, as (n, K).
 
@@ -130,6 +138,13 @@ class _Stratum:
         whole = _mixing_weights(densities[:, : len(_NOISE_SCALES)].reshape(-1, n))[1]
         # Schwarz's price, for the weights of the further shares.
         return eroded - whole - (len(_SHARES) - 1) / 2 * float(np.log(n))
+
+    def excess_noise_log_odds(self) -> float:
+        whole = self._densities(self._some)[:, : len(_NOISE_SCALES)]
+        weights = _mixing_weights(whole.reshape(-1, whole.shape[-1]))[0].reshape(2, -1)
+        # Outliers hardly move the mean log scale. A block's Fisher information on it is 2.
+        excess = max(0.0, float(np.sum(weights @ np.log(_NOISE_SCALES))))
+        return float(whole.shape[-1] * excess**2)
 
     @property
     def _some(self) -> slice:

@@ -103,6 +103,11 @@ def as_secret(key: Secret | Estimate) -> Secret:
     """An estimate's best guess, taken as the truth."""
     if isinstance(key, Secret):
         return key
+    if key.period:
+        raise InputError(
+            "the estimate is of a picture that was rescaled, and its key does not lie on that "
+            "picture's samples: it can decode such pictures, but neither remove nor embed a mark"
+        )
     count = 1 if key.scheme == "constant" else len(key.carriers)
     return Secret(
         key=key.key,

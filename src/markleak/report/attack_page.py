@@ -14,6 +14,7 @@ from markleak.estimate import Estimate, FileSpan, has_bits, tables_by_file
 from markleak.grid import Grid, describe_shape
 from markleak.marking.messages import read_message
 from markleak.media import Source
+from markleak.media.resampling import resampled
 from markleak.media.strips import full_scale_of, plane_shape, read_channel
 from markleak.modulation import Modulation, follows_loudness
 from markleak.outputs import atomic_output, check_output
@@ -25,6 +26,7 @@ from markleak.report.attack_words import (
     cause_in_words,
     doubts_in_words,
     key_error_in_words,
+    period_in_words,
 )
 from markleak.report.page import FigurePanel, PageFinding, TableCell, panel, render_page
 from markleak.report.text import PLACEMENT_WORDS, counted, percent
@@ -70,6 +72,7 @@ def attack_page(
     estimate: Estimate, sources: Sequence[Source], secret: Secret | Sequence[Secret] | None = None
 ) -> bytes:
     """The page's content. With the secret, it also shows how close the estimate is."""
+    sources = [resampled(source, estimate.period, estimate.block) for source in sources]
     secrets = [secret] if isinstance(secret, Secret) else list(secret or ())
     scored = score(estimate, secrets) if secrets else None
     truth = comparable_key(estimate, secrets[0], scored) if scored else None
@@ -145,6 +148,8 @@ def attack_finding(estimate: Estimate, score: Score | None) -> PageFinding:
 
 
 def block_size(estimate: Estimate) -> str:
+    if estimate.period:
+        return "×".join(f"{side:.2f}" for side in estimate.period) + " pixels"
     return f"{describe_shape(estimate.block)} {'samples' if len(estimate.block) == 1 else 'pixels'}"
 
 
@@ -407,6 +412,8 @@ def _details(estimate: Estimate, scored: Score | None) -> Iterator[tuple[str, st
         return
     yield "Scheme", estimate.scheme
     yield "Blocks", f"{estimate.n_blocks:,} of {block_size(estimate)}"
+    if estimate.period:
+        yield "Period", period_in_words(estimate)
     if estimate.placement == "tiled":
         yield "First block starts at", ", ".join(map(str, estimate.offset))
     else:

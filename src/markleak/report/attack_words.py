@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from math import isnan
 
 from markleak.estimate import Estimate
+from markleak.grid import describe_shape
 from markleak.report.text import percent
 from markleak.types import Cause, Doubt
 
@@ -22,8 +23,9 @@ CAUSE_SENTENCES: dict[Cause, str] = {
 DOUBT_SENTENCES: dict[Doubt, str] = {
     "offset": "Another offset fits nearly as well, so the key may be shifted and the bits wrong. "
     "No expected errors are given. Give the offset if you know it.",
-    "key": "The mark does not fit the model, as after lossy compression. The estimate shows what "
-    "is left of the key, and the one that was embedded may differ by an unknown amount.",
+    "key": "The mark does not fit the model, as after lossy compression or rescaling. The "
+    "estimate shows what is left of the key, and the one that was embedded may differ by an "
+    "unknown amount.",
     "bits": "The blocks do not behave as the model's bits do, so no expected bit errors are given.",
 }
 
@@ -37,6 +39,12 @@ def cause_in_words(estimate: Estimate) -> str | None:
 
 def doubts_in_words(estimate: Estimate) -> Iterator[str]:
     return (DOUBT_SENTENCES[doubt] for doubt in estimate.doubts)
+
+
+def period_in_words(estimate: Estimate) -> str:
+    """The period of a picture that was rescaled after it was marked."""
+    sides = "×".join(f"{side:.3f}" for side in estimate.period)
+    return f"{sides} pixels, as after rescaling; resampled to {describe_shape(estimate.block)}"
 
 
 def key_error_in_words(error: float) -> str:

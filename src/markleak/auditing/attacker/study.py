@@ -291,7 +291,7 @@ def quiet_attack(
     """The adaptive attack's estimate, or None if it finds no mark or refuses these files."""
     try:
         with warnings.catch_warnings(action="ignore", category=MarkleakWarning):
-            estimate = run_attack(files, options, hosts)
+            estimate = run_attack(files, replace(options, may_be_rescaled=False), hosts)
     except InputError:
         return None
     return None if estimate.verdict == "none" else estimate

@@ -25,8 +25,10 @@ _PADDING = 2
 _CELL = 32
 _LEAST_SCORE = 6.0
 _LEAST_EXCESS = 0.25
-# A second block is tried too if it scores this share of the best.
-_CLOSE = 0.82
+CLOSE = 0.82
+"""A block that scores this share of the best is tried too."""
+# A reduction to three quarters moves a key's highest line up to this frequency, and folds it back.
+_HIGHEST_LINE = 2 / 3
 _MUCH_CLIPPED = 0.15
 _ENOUGH_CLEAR = 0.3
 
@@ -78,7 +80,7 @@ def _whitened(plane: Plane, origin: Shape) -> WhitenedImage:
 
 
 @dataclass(frozen=True, eq=False)
-class _LineSpectra:
+class LineSpectra:
     """The spectra in which a block's lines are sought.
 
     Attributes
@@ -94,26 +96,32 @@ class _LineSpectra:
 
     excess: Floats
     size: Shape
-    sides: tuple[tuple[int, ...], ...]
+    sides: tuple[tuple[float, ...], ...]
 
-    def best(self) -> list[Shape]:
-        """Up to two blocks, by z-score, which a multiple dilutes and a divisor loses lines from."""
+    @cached_property
+    def scores(self) -> Floats:
+        """Each block's z-score, which a multiple dilutes and a divisor loses lines from."""
         down = _combs(self.size[0], self.sides[0])
         across = _combs(self.size[1], self.sides[1])[: self.excess.shape[2]]
         counts = np.outer(down.sum(axis=0), across.sum(axis=0))
         means = down.T @ self.excess @ across / counts
         means -= np.median(means, axis=(1, 2), keepdims=True).clip(min=0)
-        scores = np.hypot(*means.clip(min=0)) * np.sqrt(counts)
+        scores: Floats = np.hypot(*means.clip(min=0)) * np.sqrt(counts)
         # Drawings lift thousands of lines a little, and a large block is slow to fit.
         scores[scores < _LEAST_SCORE + _LEAST_EXCESS * np.sqrt(counts)] = 0
+        return scores
+
+    def best(self) -> list[Shape]:
+        """Up to two blocks."""
+        scores = self.scores
         places = np.unravel_index(np.argsort(-scores, axis=None)[:2], scores.shape)
         return [
-            (self.sides[0][row], self.sides[1][column])
+            (int(self.sides[0][row]), int(self.sides[1][column]))
             for row, column in zip(*places, strict=True)
-            if scores[row, column] > _CLOSE * scores.max()
+            if scores[row, column] > CLOSE * scores.max()
         ]
 
-    def without(self, block: Shape) -> "_LineSpectra":
+    def without(self, block: Shape) -> "LineSpectra":
         """The spectra less the rows and columns in which a block's lines and their skirts lie."""
         far = [
             np.abs((np.arange(count) * side / length + 0.5) % 1 - 0.5) * length / side > 3
@@ -135,17 +143,15 @@ class BlockProposals:
     @cached_property
     def first(self) -> list[Shape]:
         """The best blocks."""
-        return self._spectra.best() if self._spectra else []
+        return self.spectra.best() if self.spectra else []
 
     @property
     def second(self) -> list[Shape]:
         """The best of those whose lines the first does not explain."""
-        return (
-            self._spectra.without(self.first[0]).best()[:1] if self._spectra and self.first else []
-        )
+        return self.spectra.without(self.first[0]).best()[:1] if self.spectra and self.first else []
 
     @cached_property
-    def _spectra(self) -> _LineSpectra | None:
+    def spectra(self) -> LineSpectra | None:
         views = [view for view in self.views if view.origin == self.views[0].origin]
         shape = tuple(np.max([view.residuals.shape for view in views], axis=0).tolist())
         sides = tuple(tuple(side for side in SIDES if 2 * side <= length) for length in shape)
@@ -154,7 +160,7 @@ class BlockProposals:
         moments = _moments(views, shape)
         size = tuple(_PADDING * fft.next_fast_len(length, real=True) for length in shape)
         excess = np.array([_excess(moments[:1], size), _excess(moments[1:], size)])
-        return _LineSpectra(excess, size, sides)
+        return LineSpectra(excess, size, sides)
 
 
 def _moments(views: Sequence[WhitenedImage], shape: Shape) -> Floats:
@@ -191,13 +197,24 @@ def _excess(images: Floats, size: Shape) -> Floats:
     return excess / np.float32(np.sqrt(1 - mean**2))
 
 
+def harmonics(length: int, periods: Floats) -> tuple[Floats, Array]:
+    """Where each period's lines lie among `length` frequencies, and which entries are lines.
+
+    Both are (periods, most lines). The mirror images, at minus each frequency, are left out.
+    """
+    frequencies = np.arange(1, int(periods.max() * _HIGHEST_LINE) + 1) / periods[:, None]
+    used = frequencies <= _HIGHEST_LINE
+    return length * frequencies * used, used
+
+
 @lru_cache(maxsize=8)
-def _combs(length: int, sides: tuple[int, ...]) -> Floats:
+def _combs(length: int, sides: tuple[float, ...]) -> Floats:
     """For each side, which of `length` frequencies are its lines, as (length, sides).
 
     Frequency zero is left out: stripes come from codecs and sensors far more often than from keys.
     """
     combs = np.zeros((length, len(sides)), np.float32)
-    for column, side in enumerate(sides):
-        combs[np.rint(np.arange(1, side) * length / side).astype(int), column] = 1
+    places, used = harmonics(length, np.array(sides))
+    lines, columns = np.rint(places[used]).astype(int), np.nonzero(used)[0]
+    combs[lines, columns] = combs[-lines, columns] = 1
     return combs
