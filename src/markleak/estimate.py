@@ -201,7 +201,8 @@ class Estimate:
     @property
     def expected_bit_error_rate(self) -> float:
         """The share of `carrier_bits` that the posterior expects to be wrong, or NaN."""
-        if {"offset", "bits"} & set(self.doubts):
+        # In sound the rival offsets are a few samples apart, which changes no bit.
+        if "bits" in self.doubts or ("offset" in self.doubts and len(self.block) > 1):
             return nan
         return float(np.minimum(self.carrier_probability, 1 - self.carrier_probability).mean())
 

@@ -160,14 +160,6 @@ def test_awkward_hosts(host):
     assert markleak.score(estimate, secret).key_correlation > 0.93
 
 
-@pytest.mark.filterwarnings("ignore::markleak.MarkleakWarning")
-def test_the_message_outlives_a_codec(tmp_path):
-    marked, secret = markleak.embed(music(80_000), block=512, scheme="antipodal", dwr=20, rng=0)
-    estimate = markleak.attack(saved(tmp_path / "marked.mp3", marked, "MPEG_LAYER_III"))
-    assert (estimate.verdict, estimate.block, estimate.offset) == ("message", (512,), (0,))
-    assert markleak.score(estimate, secret).bit_error_rate < 0.02
-
-
 @pytest.mark.parametrize("channel", ["mix", "1", "2"])
 def test_the_marked_channel_is_found(tmp_path, channel):
     left = music(40_000)

@@ -26,7 +26,9 @@ def clips(key, lengths, symbols):
 
 def test_a_long_block_is_found_with_its_offset_and_its_gain():
     host = music(8445 * 17) * np.repeat(np.linspace(0.3, 1, 17), 8445)
-    marked, secret = markleak.embed(host, block=8445, scheme="antipodal", gain="rms", dwr=26, rng=0)
+    # Ends near zero would leave the offset in doubt, and no intervals would be given.
+    key = 0.05 * np.r_[2, np.random.default_rng(0).standard_normal(8443), 2]
+    marked, secret = markleak.embed(host, key=key, scheme="antipodal", gain="rms", rng=0)
     estimate = markleak.attack(marked[100:], scheme="antipodal")
     assert (estimate.verdict, estimate.block, estimate.gain) == ("message", (8445,), "rms")
     assert estimate.offset == (8345,)

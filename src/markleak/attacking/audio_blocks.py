@@ -1,6 +1,6 @@
 """The fit of a key to recordings whose blocks are short enough to be fitted in one piece."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeAlias
@@ -27,7 +27,7 @@ from markleak.core.evidence import Statistics
 from markleak.core.fit import BlockPosterior, Fit, refine_fit, start_fit
 from markleak.core.keys import WIDEST_FOR_LATTICE, KeyEstimate
 from markleak.core.matrices import MatrixForm
-from markleak.core.model import AttackOptions, HostModel
+from markleak.core.model import AttackOptions, HostModel, Mark
 from markleak.core.posterior import MarkPosterior
 from markleak.core.schemes import SchemeChoice, key_shares
 from markleak.core.verdict import LogOdds
@@ -39,9 +39,12 @@ from markleak.hosts.audio.refinement import AudioRefinement
 from markleak.hosts.audio.windows import Window
 from markleak.parallel.shards import Reader
 from markleak.parallel.threads import one_thread
+from markleak.search.audio.codecs import with_codec_noise
 from markleak.search.audio.grids import AudioFit, AudioSearch
 from markleak.search.audio.known import KnownSymbols
-from markleak.types import Gain
+from markleak.search.audio.loops import follows_the_host, is_a_loop
+from markleak.search.audio.offsets import is_eroded
+from markleak.types import Cause, Gain
 
 # A stated strength counts for as much as this many samples of the key.
 _HINT_WEIGHT = 8
@@ -78,13 +81,18 @@ class ShortBlocks:
         if best.verdict != "none":
             key_sd = _hinted_sd(fit, best.candidate.host, options.dwr)
             scheme, gain = fit.choice.scheme, best.candidate.host.gain
-            options = replace(options, scheme=scheme, gain=gain, key_sd=key_sd)
-            fit = refine_fit(start_fit(fit.parts, options, fit.mark), options)
+            (part,), eroded = fit.parts, options.eroded or is_eroded(best.candidate)
+            options = replace(options, scheme=scheme, gain=gain, key_sd=key_sd, eroded=eroded)
+            if eroded:
+                part = replace(part, host=with_codec_noise(part.host, fit.mark))
+            fit = refine_fit(start_fit([part], options, fit.mark), options)
         return replace(
             blocks._result(best.excerpts, best.grid, fit, options, best.odds),
             grid=best.true_grid,
             placement="corner" if best.window and best.window.whole else "tiled",
             separated=best.separated,
+            doubts=frozenset(["offset"] if best.offset_in_doubt else []),
+            cause=_cause(best),
         )
 
     def fit_known(self, searched: SearchResult) -> SearchResult:
@@ -107,7 +115,7 @@ class ShortBlocks:
     def chunks(self, found: SearchResult) -> list[Reader[Chunk]]:
         """Readers of all the blocks that `found.bits` lacks."""
         seen = {place.file: (place.corner[0], len(symbols)) for place, symbols in found.bits}
-        model = (found.options.channel, _gain(found.options), found.statistics.equations.form)
+        model = partial(_chunk_host, found.grid, found.options, found.statistics.equations.form)
         readers: list[Reader[Chunk]] = []
         for recording in self.recordings:
             first, count = seen.get(recording.number, (0, 0))
@@ -196,6 +204,15 @@ class ShortBlocks:
         )
 
 
+def _cause(best: AudioFit) -> Cause | None:
+    """Whether a pattern is the sound's own."""
+    if best.verdict != "pattern" or (best.window and best.window.whole):
+        return None
+    null, fit = best.candidate.host, best.candidate.fit
+    is_loop = is_a_loop(null) or (best.switches and follows_the_host(null, fit, in_time=True))
+    return "loop" if is_loop else None
+
+
 def _segments(spans: _Spans, fit: Fit[HostModel], options: AttackOptions) -> BitSegments:
     reported = fit.parts[0].reported(fit.mark, eroded=options.eroded)
     symbols = np.split(reported, np.cumsum([count for _, count in spans]))
@@ -237,11 +254,17 @@ def _read(
     runs: Sequence[range],
     grid: Grid,
     total: int,
-    model: tuple[str, Gain, MatrixForm],
+    model: Callable[[Excerpt, Mark], HostModel],
     known: KnownSymbols | None,
 ) -> Iterator[Chunk]:
     decoded = DecodedRecording(recording)
     for excerpt in (excerpt for run in runs for excerpt in decoded.excerpts(grid, run)):
         place = BitPlace(recording.number, 0, (excerpt.block_numbers(grid).start,), (total,))
-        host = partial(audio_host, excerpt, grid, *model)
-        yield Chunk(host, place, known.of(excerpt, grid) if known else None)
+        yield Chunk(partial(model, excerpt), place, known.of(excerpt, grid) if known else None)
+
+
+def _chunk_host(
+    grid: Grid, options: AttackOptions, form: MatrixForm, excerpt: Excerpt, mark: Mark
+) -> HostModel:
+    host = audio_host(excerpt, grid, options.channel, _gain(options), form, mark)
+    return with_codec_noise(host, mark) if options.eroded else host

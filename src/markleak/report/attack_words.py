@@ -21,8 +21,8 @@ CAUSE_SENTENCES: dict[Cause, str] = {
     "no fixed key, so this attack cannot read its bits.",
 }
 DOUBT_SENTENCES: dict[Doubt, str] = {
-    "offset": "Another offset fits nearly as well, so the key may be shifted and the bits wrong. "
-    "No expected errors are given. Give the offset if you know it.",
+    "offset": "Another offset fits nearly as well, so the key may be shifted, and a picture's "
+    "bits wrong. No expected errors are given for those. Give the offset if you know it.",
     "key": "The mark does not fit the model, as after lossy compression or rescaling. The "
     "estimate shows what is left of the key, and the one that was embedded may differ by an "
     "unknown amount.",

@@ -28,6 +28,7 @@ from markleak.search.audio.evidence import (
     is_loud,
     is_regular,
 )
+from markleak.search.audio.loops import follows_the_host
 from markleak.search.carriers import propose_carriers, pruned
 
 _ROUNDS = 3
@@ -45,6 +46,8 @@ _LEAST_LEAD = 3.0
 _FAINTEST = 0.02
 # Beside a carrier with plain bits, one with under this share of its nats for bits is a leftover.
 _VAGUEST = 0.25
+# Carriers that share more of their energy than this could hardly be read apart, and are one.
+_SHARED = 2 / 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,13 +185,15 @@ class CosineSearch:
     def _judged(
         self, fit: Fit[CosineHostModel], tests: _CarrierTests, *, separated: bool
     ) -> CosineFit:
-        (part,), cost = fit.parts, self.search_cost
+        null, cost = self.null.with_gain(fit.parts[0].host.gain), self.search_cost
         two_states = repeats = float(tests.repeats[tests.real].sum())
         if self.known is None:
             switching = cost + tests.varied.any() * float(tests.switching[tests.real].sum())
             two_states = min(repeats, separated * switching)
+            if two_states > cost and follows_the_host(null, fit, in_time=not self.options.whole):
+                two_states = cost
         odds = LogOdds(repeats=repeats, two_states=two_states, search_cost=cost)
-        return CosineFit(Candidate(self.null.with_gain(part.host.gain), fit), odds, separated)
+        return CosineFit(Candidate(null, fit), odds, separated)
 
     def _tests(self, fit: Fit[CosineHostModel]) -> _CarrierTests:
         (part,) = fit.parts
@@ -264,10 +269,19 @@ def _blind_tests(
     plain = varied & (switching > DECISIVE + LIKENESS_OF_A_NOTE * seen.sum())
     real, strength = plain | (power[0] > _LEAST_LEAD * chance), np.sum(carriers**2, axis=1)
     real &= (strength > _FAINTEST * strength.max()) & distinct(symbols, strength, reach=1)
+    real &= ~_are_versions(carriers)
     if plain.any():
         real &= plain | (switching > _VAGUEST * switching.max())
     real &= [not is_a_stroke(carrier) for carrier in carriers]
     return _CarrierTests(real, plain, varied, np.maximum(repeats, plain * switching), switching)
+
+
+def _are_versions(carriers: Floats) -> Array:
+    """Which of (K, d) carriers are much like a stronger one, as when a codec rounds it two ways."""
+    products = carriers @ carriers.T
+    strength = products.diagonal()
+    alike = products**2 > _SHARED * np.outer(strength, strength)
+    return np.asarray(np.any(alike & (strength[:, None] < strength), axis=1))
 
 
 def _known_tests(symbols: Floats, matched: Floats, varied: Array) -> _CarrierTests:

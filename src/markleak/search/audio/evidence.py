@@ -2,7 +2,7 @@
 
 Audio repeats itself in many ways that a short predictor misses, so the core's tests are not enough.
 The patterns must also predict stretches that they were not fitted to, and a message must look like
-neither a tone, a loop nor a drum.
+neither a tone, a drum nor a loop, whose own test is in `loops.py`.
 """
 
 from collections.abc import Iterator
@@ -21,6 +21,7 @@ from markleak.hosts.audio.cosines import CosineHostModel, bandwidth
 from markleak.hosts.audio.model import StationaryHostModel
 from markleak.hosts.audio.prediction import FRAME
 from markleak.search.audio.candidates import Candidate
+from markleak.search.audio.loops import ALIKE, follows_the_host
 
 _FOLDS = 5
 _SHIFTS = 14
@@ -83,6 +84,8 @@ def judge(
         if switching < 0:
             # Clicks and other outliers fit a pattern of any amplitude a little.
             repeats = max(repeats - _LIKENESS * best.host.valid.sum(), 0)
+        elif follows_the_host(best.host, best.fit, in_time=not whole):
+            switching, may_be_constant = 0.0, False
         two_states = min(two_states, switching + search_cost, repeats)
     if (is_blind or whole) and repeats > search_cost and _is_part_of_the_audio(best):
         repeats, two_states = search_cost, min(two_states, search_cost)
@@ -212,7 +215,7 @@ def is_regular(symbols: Floats, *, in_time: bool) -> bool:
 def _are_alike(early: Floats, late: Floats) -> bool:
     both = (early != 0) & (late != 0)
     power = np.sum(early[both] ** 2 + late[both] ** 2) / 2
-    return bool(both.sum() >= 6 and abs(early @ late) > 0.8 * power)
+    return bool(both.sum() >= 6 and abs(early @ late) > ALIKE * power)
 
 
 def _is_part_of_the_audio(found: Candidate) -> bool:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from math import gcd, log
 
 import numpy as np
@@ -10,13 +9,12 @@ import numpy as np
 from markleak.arrays import Floats
 from markleak.channels import channel_names, directions
 from markleak.core.fit import BlockPosterior, start_fit
-from markleak.core.model import AttackOptions, Mark
-from markleak.core.posterior import MarkPosterior
+from markleak.core.model import AttackOptions
 from markleak.core.verdict import LogOdds
 from markleak.grid import Grid
-from markleak.hosts.audio.cosines import CosineHostModel, bandwidth
+from markleak.hosts.audio.cosines import bandwidth
 from markleak.hosts.audio.excerpt import Excerpt, join_blocks
-from markleak.hosts.audio.model import AudioHostModel, StationaryHostModel
+from markleak.hosts.audio.model import StationaryHostModel
 from markleak.hosts.audio.prediction import fit_whitening
 from markleak.hosts.audio.windows import WIDEST, Window
 from markleak.limits import MAX_SEARCHED_AUDIO_BLOCK
@@ -24,6 +22,7 @@ from markleak.search.audio.candidates import Candidate, best_candidates, gains_t
 from markleak.search.audio.carriers import CosineFit, CosineSearch
 from markleak.search.audio.evidence import judge
 from markleak.search.audio.known import KnownSymbols
+from markleak.search.audio.offsets import Offset, exact_offset, signed
 from markleak.search.audio.periods import (
     SHORTEST,
     PeriodScan,
@@ -45,16 +44,10 @@ _FAIR_SHARE = 0.2
 _EXPLAINED, _MISSED = 0.25, 0.1
 # The predictor is not trusted with a key that fills less than this share of the frequencies.
 _NARROW = 0.25
-_MOST_STEPS = 16
 # So many carriers show a border well. Each more makes the band of the equations wider.
 _FEW = 3
 # A long block's rough offset is good to fewer samples than this.
 _NEAR_THE_START = 256
-# Blocks that switch less often than this have no edges to find.
-_RAREST_STATE = 0.05
-# The predictor blurs the edges, and a codec far more. A cut must gain this many samples' worth
-# of the evidence, but never more than this share of it.
-_BLUR, _CODEC_BLUR, _MOST_BLURRED = 0.15, 8.0, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +65,8 @@ class AudioFit:
         Whether the length shows within single recordings, and not only from one to the next.
     separated
         As in an `Estimate`.
+    offset_in_doubt
+        Whether another offset may well be the true one.
     """
 
     excerpts: Sequence[Excerpt]
@@ -83,6 +78,7 @@ class AudioFit:
     window: Window | None = None
     is_periodic: bool = False
     separated: bool = True
+    offset_in_doubt: bool = False
 
     @property
     def verdict(self) -> Verdict:
@@ -107,6 +103,11 @@ class AudioFit:
         if self.verdict == "none":
             return 0.0
         return self.density * (_FAR_BETTER if self.is_periodic else _NEARLY_AS_GOOD)
+
+    def exact_offset(self, *, refit: bool, favour_zero: bool = True) -> Offset:
+        """Where its bits show the blocks to start."""
+        few, lossy = _few_carriers(self), self.excerpts[0].lossy
+        return exact_offset(few, self.grid, lossy=lossy, refit=refit, favour_zero=favour_zero)
 
     def replaced_by(self, found: CosineFit, grid: Grid | None = None) -> "AudioFit":
         """A better fit of the same sound, on the same grid or on another."""
@@ -173,7 +174,8 @@ class AudioSearch:
             if fitting and (blind.verdict == "none" or block not in fitting):
                 block = max(fitting, key=_roundness)
         told = replace(options, block=(block,), offset=offset)
-        return replace(self, options=told)._in_any_channel(excerpts)
+        found = replace(self, options=told)._in_any_channel(excerpts)
+        return replace(found, offset_in_doubt=blind.offset_in_doubt and blind.verdict == "message")
 
     def through(self, window: Window) -> "AudioSearch":
         """The search among windows that lie end to end, whose grid is known."""
@@ -221,8 +223,10 @@ class AudioSearch:
         whitened = WhitenedAudio.of(excerpts, channel)
         seen = scan(whitened, *best.grid.block, *best.grid.offset)
         moved = self._second_look(self._fit(whitened, seen), whitened, seen)
-        kept = moved.verdict in (best.verdict, "message")
-        return replace(moved, is_periodic=best.is_periodic) if kept else best
+        if moved.verdict not in (best.verdict, "message"):
+            return best
+        in_doubt = moved.offset_in_doubt or best.offset_in_doubt
+        return replace(moved, is_periodic=best.is_periodic, offset_in_doubt=in_doubt)
 
     def _best_lead(self, excerpts: Sequence[Excerpt]) -> AudioFit:
         """A fit holds several copies of the sound, so none but the best outlives its turn."""
@@ -269,9 +273,10 @@ class AudioSearch:
         """Fit whole blocks. `strongest` is the strength of the best lead so far."""
         found, is_open = self._fit(whitened, seen), not self.options.offset
         if is_open and found.switches:
-            offset = _exact_offset(found, refit=bool(seen.offset))
-            if offset != seen.offset:
-                found = self._fit(whitened, scan(whitened, seen.block, offset))
+            offset = found.exact_offset(refit=bool(seen.offset))
+            if offset.start != seen.offset:
+                found = self._fit(whitened, scan(whitened, seen.block, offset.start))
+            found = replace(found, offset_in_doubt=offset.in_doubt and found.switches)
         # On a wrong grid, the pieces of one pattern would pass for several carriers.
         if seen.strength > (_FAIR_SHARE if found.switches else _FAR_BETTER) * strongest:
             found = self._second_look(found, whitened, seen)
@@ -327,7 +332,9 @@ class AudioSearch:
         """A fit among cosines at the offset that its own bits show. None if it fails there."""
         if self.options.offset:
             return found
-        grid = Grid(found.grid.block, (_exact_offset(_few_carriers(found), refit=True),))
+        offset = found.exact_offset(refit=True)
+        grid = Grid(found.grid.block, (offset.start,))
+        found = replace(found, offset_in_doubt=offset.in_doubt)
         if grid == found.grid:
             return found
         moved = self._in_cosines(found, whitened, grid).fitted_from(_symbols_on(grid, found))
@@ -343,24 +350,25 @@ class AudioSearch:
     def _fit_long(self, channel: str, seen: PeriodScan) -> AudioFit:
         """Fit a part of each block."""
         assert self.read is not None
-        offset = seen.offset if self.options.offset else self._long_offset(channel, seen)
-        window = Window.comb(Grid((seen.block,), (offset,)), seen.block)
-        return self.best_through(window, self.read(window))
+        offset = Offset(seen.offset) if self.options.offset else self._long_offset(channel, seen)
+        window = Window.comb(Grid((seen.block,), (offset.start,)), seen.block)
+        found = self.best_through(window, self.read(window))
+        return replace(found, offset_in_doubt=offset.in_doubt and found.switches)
 
-    def _long_offset(self, channel: str, seen: PeriodScan) -> int:
+    def _long_offset(self, channel: str, seen: PeriodScan) -> Offset:
         """Where long blocks start, from a fit to their two ends alone."""
         assert self.read is not None
         is_near = min(seen.offset, seen.block - seen.offset) < _NEAR_THE_START
         centre = 0 if is_near else seen.offset
         window = Window.border(Grid((seen.block,), (centre,)))
         whitened, size = WhitenedAudio.of(self.read(window), channel), window.short_grid.size
-        rough = _signed(seen.offset - centre, seen.block) % size
+        rough = signed(seen.offset - centre, seen.block) % size
         ends = replace(self, known_symbols=None).through(window)
         found = ends._fit(whitened, scan(whitened, size, rough))
         if found.verdict == "none" or found.candidate.fit.choice.scheme == "constant":
-            return 0
-        exact = _exact_offset(found, favour_zero=is_near, refit=True)
-        return (centre + _signed(exact, size)) % seen.block
+            return Offset(0)
+        exact = found.exact_offset(favour_zero=is_near, refit=True)
+        return replace(exact, start=(centre + signed(exact.start, size)) % seen.block)
 
     def _fit(self, whitened: WhitenedAudio, seen: PeriodScan) -> AudioFit:
         grid, options = Grid((seen.block,), (seen.offset,)), self.options
@@ -414,11 +422,6 @@ def _is_new(seen: PeriodScan, earlier: PeriodScan, is_constant: bool) -> bool:
     return not is_kin or seen.strength > _BETTER * earlier.strength
 
 
-def _signed(offset: int, block: int) -> int:
-    """The same offset, as the shortest step from zero."""
-    return (offset + block // 2) % block - block // 2
-
-
 def _is_wide(found: Candidate) -> bool:
     return bandwidth(found.fit.mark.carriers[0, 0]) > _NARROW
 
@@ -434,62 +437,17 @@ def _symbols_on(grid: Grid, found: AudioFit) -> Floats:
     return np.pad(found.candidate.symbols, ((0, 1), (0, 0)))[rows]
 
 
-def _few_carriers(found: AudioFit) -> AudioFit:
+def _few_carriers(found: AudioFit) -> Candidate:
     """The same fit under the predictor, with all but a few carriers taken out of the sound."""
     host, fit, symbols = found.candidate.host, found.candidate.fit, found.candidate.symbols
     if symbols.shape[1] == 1:
-        return found
+        return found.candidate
     others = host.gains[:, None] * (symbols[:, _FEW:] @ fit.mark.carriers[0, _FEW:])
     track = replace(host.track, samples=host.track.samples - others.ravel())
     host = StationaryHostModel.of(track, found.grid.size, host.gain)
     options = AttackOptions(scheme="two-pattern")
     first = start_fit([BlockPosterior.given(host, symbols[:, :_FEW])], options)
-    return replace(found, candidate=Candidate(host, first))
-
-
-def _exact_offset(found: AudioFit, *, refit: bool, favour_zero: bool = True) -> int:
-    """Climb to the start of block under which the full model fits best.
-
-    A `refit` of the host to the sound less its mark shows a border sharply, even in a few blocks
-    or under a narrowband key. With `favour_zero`, a cut must be clear to be believed.
-    """
-    (block,), (offset,), candidate = found.grid.block, found.grid.offset, found.candidate
-    if abs(candidate.symbols.mean()) > 1 - 2 * _RAREST_STATE:
-        return 0
-    host, fit = candidate.host.unrefined(), candidate.fit
-    if refit:
-        host = _without_mark(host, candidate.symbols)
-    # The blocks at the two ends would slide off the track.
-    host = replace(host, gains=np.pad(host.gains[1:-1], 1))
-
-    @cache
-    def evidence(shift: int) -> float:
-        equations = host.normal_equations(fit.mark, candidate.symbols, final=False, shift=shift)
-        return MarkPosterior(equations, fit.choice.prior.loadings).log_evidence
-
-    uncut = _signed(-offset, block)
-    best = before = max((0, uncut), key=evidence)
-    for _ in range(_MOST_STEPS):
-        steps = (0, -1, 1, -3, 3, 2 * (best - before))
-        nearby = (best + step for step in steps if abs(best + step) < block)
-        best, before = max(nearby, key=evidence), best
-        if best == before:
-            break
-    blur = min(_MOST_BLURRED, (_CODEC_BLUR if found.excerpts[0].lossy else _BLUR) / block)
-    needed = log(block) + blur * abs(evidence(uncut))
-    is_uncut = favour_zero and evidence(best) - evidence(uncut) <= needed
-    return 0 if is_uncut else (offset + best) % block
-
-
-def _without_mark(host: AudioHostModel, symbols: Floats) -> AudioHostModel:
-    """The model refitted to the sound less its mark, whether or not the offset is right.
-
-    On a wrong one, each block also holds a piece of a neighbour's mark.
-    """
-    around = np.hstack([np.roll(symbols, lag, axis=0) for lag in (-1, 0, 1)])
-    cosines, mark = CosineHostModel.of(host.track, host.block[0], host.gain).least_squares(around)
-    assert mark.error_spectrum is not None
-    return host.refit(Mark(mark.patterns, cosines.form.in_dft_order(mark.error_spectrum)), around)
+    return Candidate(host, first)
 
 
 def _marked_channel(found: AudioFit) -> str:
