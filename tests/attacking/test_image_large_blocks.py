@@ -42,9 +42,7 @@ def test_four_pictures_give_a_whole_key_with_an_honest_error(blur, rms):
         (128, 128),
     )
     assert correlation(estimate, keys) > 0.7
-    # The lowest frequencies, which a smooth key is rich in, are seen less well than is thought.
-    least = 0.5 if blur else 0.8
-    assert least < estimate.expected_key_error / true_error(estimate, keys) < 1.3
+    assert 0.8 < estimate.expected_key_error / true_error(estimate, keys) < 1.3
 
 
 @pytest.mark.parametrize("order", [0, 1])

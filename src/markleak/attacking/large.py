@@ -308,6 +308,7 @@ class LargeBlockSearch:
             },
             separated=test.shared.separated,
             placement=reader.placement,
+            spread=fitted.spread,
             alone=reader.alone,
             trace=fit.trace,
         )

@@ -160,7 +160,7 @@ def _estimate(domain: Domain, found: SearchResult, key: KeyEstimate | None) -> E
     strongest = np.argsort(-np.sum((key.key - key.key_zero) ** 2, axis=(0, 2)), kind="stable")
     one, zero, deviation = (
         found.units.unit * np.moveaxis(each, 0, -1).reshape(-1, *shape)[strongest]
-        for each in (key.key, key.key_zero, key.key_sd)
+        for each in (key.key, key.key_zero, found.spread**0.5 * key.key_sd)
     )
     # The common pattern goes with whichever carrier comes first.
     common = (one + zero) / 2 * (key.scheme == "two-pattern" and len(one) > 1)

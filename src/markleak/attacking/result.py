@@ -65,6 +65,8 @@ class SearchResult:
         How much each of those chunks counts, where some repeat the same scene.
     separated, placement, doubts, cause
         As in an `Estimate`. A pattern that has a cause gives no message.
+    spread
+        The sample's `excess_spread`, by which the key's variance is multiplied.
     quantised, alone
         For images: whether the samples come straight from a JPEG, and whether the mark is known to
         be in one of red, green and blue alone.
@@ -84,6 +86,7 @@ class SearchResult:
     placement: Placement = "tiled"
     doubts: frozenset[Doubt] = frozenset()
     cause: Cause | None = None
+    spread: float = 1.0
     quantised: bool = False
     alone: bool = False
     trace: tuple[float, ...] = ()

@@ -16,7 +16,7 @@ from markleak.benchmarks.catalogue import BenchmarkCase
 from markleak.errors import InputError, MarkleakWarning, warn
 from markleak.grid import Grid
 from markleak.marking.embedding import EmbedOptions, mark_array
-from markleak.media import Source, open_source
+from markleak.media import Frame, Source, open_source
 from markleak.media.ndarrays import open_array
 from markleak.media.opening import open_mixed
 from markleak.media.strips import read_channel
@@ -73,7 +73,11 @@ def read_photographs(sources: Sequence[Source]) -> Iterator[Photograph]:
 
 def read_grey(source: Source) -> Array:
     """The first frame's luma, on a scale of 0 to 255."""
-    frame = next(source.frames())
+    return as_grey(next(source.frames()))
+
+
+def as_grey(frame: Frame) -> Array:
+    """A frame's luma in 8 bits."""
     luma = read_channel(frame, "luma")
     low, high = frame.limits or (min(luma.min(), 0), max(luma.max(), 1))
     if frame.limits is None and 2 < high <= 255:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from markleak.types import METHODS, DomainName, Scheme
+from markleak.types import METHODS, DomainName, Gain, Scheme
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -165,4 +165,50 @@ FAMILIES = {
     "unmarked-jpeg75": replace(_UNMARKED, jpeg=75),
     "unmarked-ring": replace(_RING, mark=None),
     "unmarked-echo": replace(_ECHO, mark=None),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class CalibrationCase:
+    """A mark and a codec under which the expected errors are set against the real ones.
+
+    Attributes
+    ----------
+    host
+        "float" is a grey picture in floating point, as lossless sound also is.
+    quality
+        Of JPEG for a picture, and the rate factor of H.264 for a video. None is lossless.
+    blur
+        The deviation of a bell by which a constant mark's key is smoothed. With None the marks
+        are on-off and antipodal in turn.
+    constant
+        The one in `hosts.calibrations.REFITTED` that is fitted to this case.
+    """
+
+    host: Literal["grey", "float", "colour", "video", "sound"]
+    dwr: float
+    block: int = 8
+    gain: Gain = "none"
+    quality: int | None = None
+    mp3: bool = False
+    blur: float | None = None
+    constant: str | None = None
+
+
+CALIBRATION_CASES = {
+    "picture": CalibrationCase(host="float", dwr=30, constant="picture_overdispersion"),
+    "strong": CalibrationCase(host="float", dwr=8, constant="lasting_error"),
+    "mask": CalibrationCase(host="grey", dwr=22, gain="texture", constant="mask_error"),
+    "tile-white": CalibrationCase(host="float", dwr=26, block=80, blur=0),
+    "tile-smooth": CalibrationCase(host="float", dwr=16, block=80, blur=1),
+    "jpeg-on-grid": CalibrationCase(host="grey", dwr=20, quality=85, constant="jpeg_error"),
+    "jpeg-off-grid": CalibrationCase(host="grey", dwr=18, block=12, quality=80),
+    "chroma": CalibrationCase(host="colour", dwr=6, block=16, quality=95),
+    "h264-18": CalibrationCase(host="video", dwr=18, quality=18),
+    "h264-23": CalibrationCase(host="video", dwr=14, quality=23),
+    "sound": CalibrationCase(host="sound", dwr=26, block=256, constant="sound_overdispersion"),
+    "sound-gain": CalibrationCase(
+        host="sound", dwr=20, block=256, gain="rms", constant="gain_error"
+    ),
+    "mp3": CalibrationCase(host="sound", dwr=18, block=256, mp3=True),
 }

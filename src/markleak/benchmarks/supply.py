@@ -46,10 +46,10 @@ class HostSupply:
     @classmethod
     def read(cls, sources: Sequence[Source]) -> "HostSupply":
         pictures = [source for source in sources if source.medium != "audio"]
-        sounds = (_recording(source) for source in sources if source.medium == "audio")
+        sounds = (read_recording(source) for source in sources if source.medium == "audio")
         photographs = islice(read_photographs(pictures), _MOST_PHOTOGRAPHS) if pictures else ()
         return cls(
-            [TrialHosts(each.name, [_middle(each.samples, _LONGEST_SIDE)]) for each in photographs],
+            [TrialHosts(each.name, [middle(each.samples, _LONGEST_SIDE)]) for each in photographs],
             list(islice(sounds, _MOST_RECORDINGS)),
         )
 
@@ -60,7 +60,7 @@ class HostSupply:
         large = [each for each in self.photographs if min(each.samples[0].shape) >= case.side]
         if case.files == 1:
             return [
-                TrialHosts(each.name, [_middle(each.samples[0], case.side)])
+                TrialHosts(each.name, [middle(each.samples[0], case.side)])
                 for each in large[: case.trials]
             ]
         pictures, count = [each.samples[0] for each in large], max(case.files, case.rival_files)
@@ -93,12 +93,12 @@ def crops(pictures: Sequence[Array], side: int, count: int, rng: np.random.Gener
     return TrialHosts(f"crops of {side}×{side}", chosen, reused=max(0, len(chosen) - len(squares)))
 
 
-def _middle(picture: Array, side: int) -> Array:
+def middle(picture: Array, side: int) -> Array:
     top, left = (max(0, length - side) // 2 for length in picture.shape)
     return picture[top : top + side, left : left + side].copy()
 
 
-def _recording(source: Source) -> TrialHosts:
+def read_recording(source: Source) -> TrialHosts:
     """The mix of the channels in 16 bits, at half of the full scale to leave a mark room."""
     frame = next(source.frames()).mapped(lambda plane: plane[:_MOST_SAMPLES])
     mix = read_channel(frame, "mix").astype(np.float64)

@@ -9,7 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from markleak.benchmarks.catalogue import CASES, CONDITIONS, CONTENDERS, FAMILIES, PARTS
+from markleak.benchmarks.catalogue import (
+    CALIBRATION_CASES,
+    CASES,
+    CONDITIONS,
+    CONTENDERS,
+    FAMILIES,
+    PARTS,
+)
 from markleak.cli import terminal
 from markleak.cli.options import PATH, force_option, json_option
 from markleak.outputs import atomic_output, check_output
@@ -79,6 +86,26 @@ _CONTROLS = (
     ("met", "Met", ""),
     ("cpu_seconds", "CPU seconds", ".1f"),
 )
+_CONSTANTS = (
+    ("name", "Constant", ""),
+    ("case", "Fitted to", ""),
+    ("trials", "Trials", ""),
+    ("in_use", "In use", ".3g"),
+    ("refitted", "Refitted", ".3g"),
+)
+_RELIABILITY = (
+    ("case", "Case", ""),
+    ("trials", "Trials", ""),
+    ("messages", "message", ""),
+    ("figures", "with a figure", ""),
+    ("within", "that holds", ""),
+    ("bit_error_rate", "Bit errors", ".1%"),
+    ("expected_bit_error_rate", "expected", ".1%"),
+    ("keys", "Keys", ""),
+    ("intervals", "with intervals", ""),
+    ("coverage", "Coverage", ".1%"),
+    ("refitted_coverage", "if refitted", ".1%"),
+)
 _COSTS = (
     ("name", "Job", ""),
     ("ratio", "Ratio", ",.2f"),
@@ -101,7 +128,7 @@ def command() -> None:
     """Compare the methods with baselines, for accuracy and speed.
 
     Each command takes files or folders of photographs, and reads them as 8-bit grey. Without
-    any, it uses the bundled one. `families` also takes sound.
+    any, it uses the bundled one. `families` also takes sound, and `calibration` sound and video.
     """
 
 
@@ -252,6 +279,41 @@ def families(cases: list[str], quick: bool, **options: Any) -> None:
     labels = ("case", "hosts", "files")
     records = [dict.fromkeys(labels) | asdict(row) for row in rows]
     run.finish(records, quick=quick, cases=summaries, notes=notes)
+
+
+@command.command()
+@_some_of("case", CALIBRATION_CASES)
+@click.option(
+    "--fit", type=PATH, multiple=True, help="Refit the constants on these media. Repeatable."
+)
+@click.option("--figure", type=PATH, help="Draw the reliability curves in a PNG file.")
+@partial(_shared, metavar="[MEDIA]...")
+def calibration(
+    cases: list[str], fit: tuple[Path, ...], figure: Path | None, **options: Any
+) -> None:
+    """Set the expected errors and the intervals against the real ones.
+
+    MEDIA are photographs, videos and recordings, which are marked and then compressed. The
+    constants that widen intervals are refitted on the other media that --fit names.
+    """
+    from markleak.benchmarks import calibration
+    from markleak.benchmarks.cases import open_photographs
+
+    run = _Run(**options)
+    sources, others = run.open(sound=True), open_photographs(fit, sound=True) if fit else []
+    if figure is not None:
+        check_output(figure, force=run.force, inputs=[each.path for each in (*sources, *others)])
+    with terminal.progress() as progress:
+        constants, trials = calibration.measure(sources, others, cases, run.seed, progress)
+    summaries = calibration.summarise(trials, constants)
+    run.show(_CONSTANTS, constants)
+    run.show(_RELIABILITY, summaries)
+    if figure is not None:
+        from markleak.report.calibration_figure import reliability_figure
+
+        with atomic_output(figure, force=run.force) as draft:
+            draft.write_bytes(reliability_figure(trials))
+    run.finish([asdict(each.row) for each in trials], constants=constants, cases=summaries)
 
 
 @command.command()

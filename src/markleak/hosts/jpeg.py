@@ -21,14 +21,13 @@ from markleak.core.equations import NormalEquations
 from markleak.core.matrices import DenseForm
 from markleak.core.model import STATES, Calibration, HostModel, Mark
 from markleak.grid import Grid, Shape
+from markleak.hosts.calibrations import THROUGH_JPEG
 from markleak.hosts.image.tile import Plane
 
 JPEG_GRID = Grid.at_origin((8, 8))
 AC_BASIS = np.kron(*[fft.dct(np.eye(8), axis=0, norm="ortho")] * 2)[1:]
 """The DCT of a flattened block but for its level, as (63, 64)."""
 
-# Measured on photographs. Their tails are not quite logistic, which no amount of data mends.
-_CALIBRATION = Calibration(overdispersion=1.6, model_error=0.1, scheme_misfit=0.15)
 _CLASSES = 10
 _LEAST_SCALE = 0.3
 # No coefficient is less likely than this, so that none can decide a block's bit alone.
@@ -140,7 +139,7 @@ class JpegHostModel(HostModel):
 
     @property
     def calibration(self) -> Calibration:
-        return _CALIBRATION
+        return THROUGH_JPEG
 
     def refit(self, mark: Mark, symbols: Floats, *, quick: bool = False) -> Self:
         """One round of EM for the classes, with a Newton step for their log scales."""
@@ -173,7 +172,7 @@ class JpegHostModel(HostModel):
         slope = scores.sum(axis=0).reshape(2, 63) @ AC_BASIS
         form = DenseForm(self.block)
         equations = NormalEquations.around(mark.patterns, form, curvature[None], slope[None])
-        return equations if final else equations.discounted(np.full(2, _CALIBRATION.overdispersion))
+        return equations if final else equations.discounted(np.full(2, THROUGH_JPEG.overdispersion))
 
     def log_likelihood(self, mark: Mark, p_one: float) -> float:
         """Of all the blocks, with their bits summed out."""

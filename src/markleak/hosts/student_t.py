@@ -18,6 +18,7 @@ from markleak.core.equations import NormalEquations
 from markleak.core.matrices import DenseForm
 from markleak.core.model import STATES, Calibration, HostModel, Mark
 from markleak.grid import Shape
+from markleak.hosts.calibrations import BARE_BLOCKS
 
 HostMean = Literal["zero", "level", "free"]
 """The host's mean block: taken away already, one level for all positions, or any pattern."""
@@ -28,8 +29,6 @@ _TAILS = np.array([2, 3, 5, 8, 16, 40, 200, 1e5])
 _QUIETEST = 1e-10
 # How often a host that does have one level may be taken for one that has not.
 _FALSE_ALARM = 0.02
-# The blocks of a real host have a faint mean pattern of their own.
-_CALIBRATION = Calibration(scheme_misfit=0.02)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +88,7 @@ class StudentTHostModel(HostModel):
 
     @property
     def calibration(self) -> Calibration:
-        return _CALIBRATION
+        return BARE_BLOCKS
 
     def refit(self, mark: Mark, symbols: Floats, *, quick: bool = False) -> Self:
         weights = _probabilities(symbols) * self._precisions(mark)

@@ -1,7 +1,9 @@
 """Distortions that a marked frame may meet on its way: compression and noise."""
 
 import io
+from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -30,6 +32,21 @@ def jpeg(frame: Frame, quality: int) -> Frame:
         decoded = _round_trip(levels.clip(0, 255).astype(np.uint8), int(quality))
         planes += [frame.fitted(plane * step + low) for plane in np.moveaxis(decoded, 2, 0)]
     return replace(frame, planes=tuple(planes))
+
+
+def write_h264(frames: Sequence[Frame], path: Path, crf: int) -> None:
+    """Compress 8-bit 4:2:0 frames into a file, with libx264's defaults at this rate factor."""
+    import av
+
+    from markleak.media.video import to_av_frame
+
+    with av.open(path, "w") as file:
+        # Its threads would make the file depend on the machine.
+        stream = file.add_stream("libx264", 30, options={"crf": str(crf), "threads": "1"})
+        stream.height, stream.width = frames[0].planes[0].shape
+        for frame in frames:
+            file.mux(stream.encode(to_av_frame(frame, "yuv420p")))
+        file.mux(stream.encode())
 
 
 def noise(frame: Frame, sd: float, rng: Seed) -> Frame:

@@ -21,6 +21,7 @@ from markleak.core.posterior import MarkPosterior
 from markleak.core.spectrum import spectrum_from_power
 from markleak.grid import Shape
 from markleak.hosts.audio.prediction import Track
+from markleak.hosts.calibrations import SOUND_IN_COSINES
 from markleak.types import Gain
 
 # A longer frame follows the sound less closely, and in a shorter one its loud notes leak further.
@@ -33,8 +34,6 @@ _MOST_MASKED = 0.1
 _FLAT, _FLAT_ROUNDS = 10.0, 3
 # A cosine with less than this share of the key's mean power holds mostly leakage.
 _LEAKAGE = 0.1
-# The variances were fitted to the same residuals as the key.
-_CALIBRATION = Calibration(overdispersion=1.2, scheme_misfit=0.15, model_error=0.01)
 
 
 def bandwidth(carrier: Floats) -> float:
@@ -180,7 +179,7 @@ class CosineHostModel(HostModel):
         (host, mark), count = self.least_squares(symbols), symbols.shape[1]
         assert mark.error_spectrum is not None
         frames, power = self.form.frames, self.form.cosines(mark.carriers[0]) ** 2
-        noise = _CALIBRATION.overdispersion * np.einsum("aaf->af", mark.error_spectrum[0])[1:]
+        noise = SOUND_IN_COSINES.overdispersion * np.einsum("aaf->af", mark.error_spectrum[0])[1:]
         # A sharp resonance is louder than the mean round it, and must not pass for the key's line.
         left = host.marked - host.gains[:, None] * self.form.cosines(mark.in_blocks(symbols)[0])
         claimed = host.gains[:, None] ** 2 * host.weights
@@ -212,7 +211,7 @@ class CosineHostModel(HostModel):
 
     @property
     def calibration(self) -> Calibration:
-        return _CALIBRATION
+        return SOUND_IN_COSINES
 
     def refit(self, mark: Mark, symbols: Floats, *, quick: bool = False) -> Self:
         gains = self.gains

@@ -23,14 +23,11 @@ from markleak.hosts.audio.prediction import (
     lag_products,
     order_for,
 )
+from markleak.hosts.calibrations import PREDICTED_SOUND, SOUND_WITH_A_GAIN
 from markleak.types import Gain
 
 # In nats: the prior odds against a block that the embedder has skipped.
 UNMARKED_COST = 6.0
-_PLAIN = Calibration(scheme_misfit=0.15)
-# Gains come from a guess at the host, and embedders round or truncate the scaled key. No number
-# of blocks averages that away.
-_WITH_A_GAIN = replace(_PLAIN, model_error=0.01)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +59,8 @@ class _AudioBlocks(HostModel):
 
     @property
     def calibration(self) -> Calibration:
-        return _PLAIN if self.gain == "none" or self.track.host_known else _WITH_A_GAIN
+        plain = self.gain == "none" or self.track.host_known
+        return PREDICTED_SOUND if plain else SOUND_WITH_A_GAIN
 
     def laid_out(self, mark: Mark, symbols: Floats) -> Floats:
         """The expected mark, sample by sample."""

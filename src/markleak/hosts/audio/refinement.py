@@ -21,6 +21,7 @@ from markleak.core.posterior import MarkPosterior
 from markleak.hosts.audio.model import AudioHostModel
 from markleak.hosts.audio.prediction import Whitening
 from markleak.hosts.audio.stft import frames_of, istft, sine_window, stft
+from markleak.hosts.calibrations import LONG_WAVE_OVERDISPERSION, SOUND_OVERDISPERSION
 
 _WINDOWS: tuple[int, ...] = (512, 2048, 8192)
 # In nats a sample: what a window must save over one a quarter as long.
@@ -28,10 +29,8 @@ _WINDOW_MARGIN = 0.06
 _SMOOTHING = 1.1
 _LEAST_VARIANCE = 0.02
 _STEPS = 4
-# The weights were fitted to the same residual as the scores, which then overstate the precision.
-_OVERSTATEMENT = 1.25
-# Waves this long and longer, and the factor by which the host model overrates what they tell.
-_LONG_WAVE, _OVERRATED = 128, 4.0
+# Waves this long and longer are overrated by the host model.
+_LONG_WAVE = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +92,8 @@ class AudioRefinement:
         equations, size = self.posterior.equations, self.part.host.block[0]
         gains = np.array([equations.gains_along(each)[0] for each in self.posterior.loadings.T])
         gains = gains[:, np.abs(fft.fftfreq(size, 1 / size)) < size // _LONG_WAVE]
-        return np.asarray(np.sum(1 / (gains / _OVERRATED + 1) - 1 / (gains + 1), axis=1) / size)
+        added = 1 / (gains / LONG_WAVE_OVERDISPERSION + 1) - 1 / (gains + 1)
+        return np.asarray(added.sum(axis=1) / size)
 
     @cached_property
     def _with_stft(self) -> tuple[Floats, Floats]:
@@ -139,7 +139,7 @@ class AudioRefinement:
         precision = amplitudes**2 @ np.abs(fft.rfft(scores(errors) * taper)) ** 2 / (taper @ taper)
         if others:
             precision += np.einsum("aaf->af", others.diagonalised[0][0])[:, : precision.shape[1]]
-        return patterns, np.mean(1 / (precision.clip(min=0) / _OVERSTATEMENT + 1), axis=1)
+        return patterns, np.mean(1 / (precision.clip(min=0) / SOUND_OVERDISPERSION + 1), axis=1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,6 +19,7 @@ from markleak.core.equations import NormalEquations
 from markleak.core.iterative import SubbandForm
 from markleak.core.model import Calibration, HostModel, Mark, regressors
 from markleak.grid import Grid, Shape
+from markleak.hosts.calibrations import LARGE_BLOCKS
 from markleak.hosts.image.stencil import DAMPING
 from markleak.hosts.image.tile import Plane, Tile
 from markleak.masks import mask_gains
@@ -29,8 +30,6 @@ _EIGHT_BANDS, _THREE_BANDS = 2**22, 2**26
 _BATCH, _MOST_PRODUCTS = 2**16, 2**22
 # What the model of small blocks can hold: for one carrier, and for all the patterns of several.
 _MOST_SAMPLES, _MOST_UNKNOWNS = 4096, 5200
-# Measured on photographs, whose bands are not independent and whose weights are estimates.
-_PHOTOGRAPHS = Calibration(overdispersion=1.35, model_error=0.004, scheme_misfit=0.15)
 
 
 def is_large(block: Shape, carriers: int) -> bool:
@@ -195,7 +194,7 @@ class LargeBlockHostModel(HostModel):
 
     @property
     def calibration(self) -> Calibration:
-        return _PHOTOGRAPHS
+        return LARGE_BLOCKS
 
     def refit(self, mark: Mark, symbols: Floats, *, quick: bool = False) -> Self:
         return replace(self, expected=mark, symbols=symbols)

@@ -12,6 +12,7 @@ from markleak.core.bits import BitEvidence
 from markleak.core.equations import NormalEquations
 from markleak.core.model import Calibration, HostModel, LookAlikes, Mark, Stratum, regressors
 from markleak.grid import Grid, Shape
+from markleak.hosts import calibrations
 from markleak.hosts.image import stencil
 from markleak.hosts.image.clipping import SaturatedBlocks, clipping_log_odds, declip, find_saturated
 from markleak.hosts.image.gained import Footprints, gained_curvature, rounding_discount
@@ -30,19 +31,6 @@ from markleak.hosts.image.stencil import DAMPING, FilterGroup, stencil_for
 from markleak.hosts.image.tile import Plane, Tile
 from markleak.masks import mask_gains
 
-# Measured on photographs, whose weights are estimates and whose residuals are not quite
-# independent. The host's own pattern is in levels of 255, and rounding in a codec makes it.
-_PHOTOGRAPHS = Calibration(
-    overdispersion=1.45,
-    model_error=0.004,
-    size_error=0.06,
-    host_pattern_sd=0.02,
-    scheme_misfit=0.15,
-)
-_AFTER_A_CODEC = replace(_PHOTOGRAPHS, overdispersion=2.4)
-# Gain times key was rounded to whole levels, with errors that recur wherever the gain does.
-_ERROR_UNDER_A_MASK = 0.05
-
 _FIRST_GUESS = {(0, -1): 0.5, (-1, 0): 0.5}
 _TRUST_IN_IMPUTED = 0.03
 _MOST_CLIPPED = 0.1
@@ -50,7 +38,7 @@ _FEWEST_IN_STATE = 4
 _SURE = 0.9999
 # A mark whose size varies also patterns the variance, but by less than this factor.
 _SHARP_EDGES = 1.8
-# In levels of 255. A carrier in whole numbers is no less than the first, and none tops the last.
+# In levels of 255. Only a sparse carrier in whole numbers is under the first. None tops the last.
 _FAINTEST, _LOUDEST = 0.25, 32.0
 # In deviations of a plane's floor. The rounding of unmarked JPEGs reached 0.3.
 _CODEC_ROUNDING = 0.45
@@ -341,10 +329,8 @@ class ImageHostModel(HostModel):
 
     @property
     def calibration(self) -> Calibration:
-        coded = any(model.has_blocking_artefacts for model in self.models)
-        usual = _AFTER_A_CODEC if coded else _PHOTOGRAPHS
         masked = self.models[0].plane.gain is not None
-        return replace(usual, model_error=_ERROR_UNDER_A_MASK) if masked else usual
+        return calibrations.UNDER_A_MASK if masked else calibrations.SMALL_BLOCKS
 
     def refit(self, mark: Mark, symbols: Floats, *, quick: bool = False) -> Self:
         models = (
@@ -429,7 +415,7 @@ class ImageHostModel(HostModel):
             quantised=any(model.has_blocking_artefacts for model in self.models),
             narrowband=True,
             imitates_carrier=all(
-                _is_the_host_s(model, own[1:], _FAINTEST * model.has_blocking_artefacts)
+                _is_the_host_s(model, own[1:], _FAINTEST * _may_be_rounding(model, own[1:]))
                 for model, own in self._with(mark)
             ),
             symmetric=None if faint else symmetric,
@@ -508,6 +494,17 @@ def _is_the_host_s(model: PlaneModel, carriers: Floats, least: float) -> bool:
     if model.plane.host_removed or not model.plane.is_rounded:
         return False
     return not least <= np.sqrt(np.mean(carriers**2)) <= _LOUDEST
+
+
+def _may_be_rounding(model: PlaneModel, carriers: Floats) -> bool:
+    """Whether a codec could have left faint carriers like these.
+
+    Its rounding differs from block to block, and averages to fractions of a level. A faint key that
+    was added afterwards changes a few samples by whole levels, and the others not at all.
+    """
+    steps = 2 * (carriers - np.median(carriers, axis=1, keepdims=True))
+    whole = np.rint(steps).any() and np.abs(steps - np.rint(steps)).max() < 1 / 4
+    return model.has_blocking_artefacts and not (whole and model.plane.jpeg_steps is None)
 
 
 def _strata(model: PlaneModel) -> Array | None:

@@ -21,6 +21,7 @@ from markleak.core.matrices import DiagonalForm
 from markleak.core.model import Calibration, HostModel, Mark, regressors, second_moments
 from markleak.core.schemes import key_shares
 from markleak.grid import Shape
+from markleak.hosts.calibrations import SPECTRA
 from markleak.modulation import Modulation
 from markleak.types import Placement, Scheme
 
@@ -122,8 +123,7 @@ class SpectrumHostModel(HostModel):
 
     @property
     def calibration(self) -> Calibration:
-        # The harmonics of a weak echo's log spectrum are no second key.
-        return Calibration(scheme_misfit=0.03)
+        return SPECTRA
 
     @property
     def observed(self) -> Floats:

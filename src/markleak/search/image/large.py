@@ -20,6 +20,7 @@ from markleak.core.iterative import SubbandForm
 from markleak.core.model import AttackOptions, Mark
 from markleak.core.schemes import key_shares
 from markleak.core.spectrum import as_prior, learn_spectrum
+from markleak.core.spread import excess_spread
 from markleak.estimate import Evidence
 from markleak.grid import Grid, Shape
 from markleak.hosts.image.large import BlockStack, LargeBlockHostModel
@@ -42,6 +43,8 @@ _MASK_ROUNDS = 3
 # A still scene: its fewest frames, and its detail's deviation in levels.
 _FEWEST_STILL, _SCENE_SD = 12, 20.0
 _FIT_ROUNDS, _PRIOR_ROUNDS = 2, 3
+# This bounds the cost of fitting two halves.
+_BLOCKS_FOR_A_SPLIT = 12
 # In a narrow window, a mark's own energy makes its surroundings look busy.
 _WIDE = [index for index, name in enumerate(FEATURES) if name.endswith(("5", "7", "level"))]
 _LEAST_MASK_GAIN, _MASK_COST = 0.1, 15.0
@@ -268,6 +271,26 @@ class LargeBlockFit:
     fit: Fit[LargeBlockHostModel]
     options: AttackOptions
     symbols: Floats
+
+    @property
+    def spread(self) -> float:
+        """The `excess_spread` of a key that is not white. A white one's is not worth the cost.
+
+        A smooth key and its hosts share their frequencies, so the fit confuses the two.
+        """
+        (part,), mark = self.fit.parts, self.fit.mark
+        count = mark.carriers.shape[1]
+        if self.options.key_spectrum is None or part.host.n_blocks < 4 * count:
+            return 1.0
+        # Every second block, of no more than the first few for each carrier.
+        last = max(_BLOCKS_FOR_A_SPLIT, 4 * count)
+        halves = [
+            BlockPosterior.given(
+                LargeBlockHostModel.of(part.host.stack.cut(half), count), part.symbols[half]
+            )
+            for half in (slice(0, last, 2), slice(1, last, 2))
+        ]
+        return excess_spread(halves, self.options, _FIT_ROUNDS, mark.mask)
 
 
 def _plain_model(stack: BlockStack) -> LargeBlockHostModel:
