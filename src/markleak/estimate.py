@@ -1,7 +1,7 @@
 """What an attack infers, with its uncertainty."""
 
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from itertools import accumulate
 from math import inf, nan, prod
@@ -79,6 +79,12 @@ class FileSpan:
     counts: Shape
     offset: Shape = ()
     mark_found: bool | None = None
+
+    @classmethod
+    def of(cls, name: str, frames: Sequence[Shape]) -> "FileSpan":
+        """From the blocks along each axis of each of its frames."""
+        alike = len(set(frames)) == 1 and len(frames[0]) == 2
+        return cls(name, (len(frames), *frames[0]) if alike else (sum(map(prod, frames)),))
 
     @property
     def n_blocks(self) -> int:
@@ -200,11 +206,17 @@ class Estimate:
 
     @property
     def expected_bit_error_rate(self) -> float:
-        """The share of `carrier_bits` that the posterior expects to be wrong, or NaN."""
+        """The share of `carrier_bits` that the posterior expects to be wrong, or NaN.
+
+        Files that lack the mark have no bits to get wrong, and are left out.
+        """
         # In sound the rival offsets are a few samples apart, which changes no bit.
         if "bits" in self.doubts or ("offset" in self.doubts and len(self.block) > 1):
             return nan
-        return float(np.minimum(self.carrier_probability, 1 - self.carrier_probability).mean())
+        table = self.carrier_probability
+        if len(set(found := [span.mark_found for span in self.files])) > 1:
+            table = table[np.repeat(np.array(found), [span.n_blocks for span in self.files])]
+        return float(np.minimum(table, 1 - table).mean())
 
     @property
     def expected_key_error(self) -> float:

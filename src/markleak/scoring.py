@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from math import nan, perm
 from statistics import NormalDist
 
@@ -11,11 +12,14 @@ from markleak.arrays import Array, Bits, Floats
 from markleak.channels import directions, unit_ratio
 from markleak.errors import InputError
 from markleak.estimate import Estimate, FileSpan
-from markleak.grid import describe_shape
+from markleak.grid import Shape, describe_shape
 from markleak.modulation import Modulation, follows_loudness
 from markleak.placement import placed
 from markleak.secret import Secret, for_its_file
 from markleak.types import PICTURE_CHANNELS
+
+BEYOND_CHANCE = 1e-4
+"""The p-value under which two lists of bits count as related."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -360,13 +364,25 @@ def compare_bits(estimate: Estimate, secrets: Sequence[Secret], pairing: Pairing
         truths = [(np.concatenate([secret.carrier_bits for secret in secrets]), ())]
 
     pairs, notes, start = [], [], 0
-    for span, (true, counts) in zip(spans, truths, strict=False):
-        own, start = found[start : start + span.n_blocks], start + span.n_blocks
-        if len(counts) == len(span.counts) and counts != span.counts and _fits(span.counts, counts):
-            true, places = _best_window(own.reshape(*span.counts, -1), true.reshape(*counts, -1))
+    for span, (true, counts), secret in zip(spans, truths, secrets, strict=False):
+        part, start = slice(start, start + span.n_blocks), start + span.n_blocks
+        own, counts = found[part], counts or (len(true),) * (len(span.counts) == 1)
+        left_out = span.mark_found is False and (estimate.carrier_probability[part] == 0.5).all()
+        if left_out and estimate.verdict != "none":
+            notes.append(f"The mark was not found in {span.name}, so its bits are left out.")
+            continue
+        if len(counts) == len(span.counts) and len(true):
+            own, true = own.reshape(*span.counts, -1), true.reshape(*counts, -1)
+            # A list of bits with no counts may stop short of the last block.
+            same_extent = span.counts == counts or not secret.counts
+            shift, places = line_up(own, true, moved=not same_extent)
+            if not same_extent or any(shift):
+                how = "cropped or padded, so its bits are compared where they fit best"
+                notes.append(f"{span.name} is {how}.")
+            mine, its = overlap(own.shape[:-1], counts, shift)
+            own, true = (each.reshape(-1, each.shape[-1]) for each in (own[mine], true[its]))
             tries *= places
-            notes.append(f"{span.name} is cropped, so its bits are compared where they fit best.")
-        elif len(own) != len(true) and not _same_start(span, len(true), counts):
+        elif len(own) != len(true) and (counts or len(true) > len(own)):
             notes.append(f"{span.name} has {len(own)} blocks, but its secret has {len(true)} bits.")
             continue
         shared = min(len(own), len(true))
@@ -380,24 +396,43 @@ def compare_bits(estimate: Estimate, secrets: Sequence[Secret], pairing: Pairing
     return replace(result, notes=tuple(notes))
 
 
-def _fits(part: tuple[int, ...], whole: tuple[int, ...]) -> bool:
-    return all(0 < small <= large for small, large in zip(part, whole, strict=True))
+def line_up(found: Bits, true: Bits, *, moved: bool) -> tuple[Shape, int]:
+    """Where the first of the bits that were found lies among the true ones, and the places tried.
 
+    Each is shaped (*counts, K). The place is negative after a lead-in. Unless the file is known to
+    have `moved`, it is the start, until another is beyond chance where the start is not.
+    """
+    ours, theirs = found.shape[:-1], true.shape[:-1]
+    start = (0,) * len(ours)
 
-def _same_start(span: FileSpan, n_bits: int, counts: tuple[int, ...]) -> bool:
-    """Whether the shorter list of bits can be taken for the start of the longer."""
-    if counts:
-        return counts[1:] == span.counts[1:]
-    return len(span.counts) == 1 or n_bits < span.n_blocks
+    def chance(shift: Shape, tries: int) -> float:
+        mine, its = overlap(ours, theirs, shift)
+        return agreement(found[mine].ravel(), true[its].ravel(), tries).p_value
 
+    if not moved and chance(start, 1) < BEYOND_CHANCE:
+        return start, 1
+    from scipy import fft
 
-def _best_window(part: Bits, whole: Bits) -> tuple[Bits, int]:
-    """The part of `whole` that agrees best, and the number of places that were tried."""
-    from scipy.signal import correlate
-
-    matches = correlate(2.0 * whole - 1, 2.0 * part - 1, mode="valid")
-    corner = np.unravel_index(np.argmax(matches), matches.shape)
-    window = tuple(
-        slice(start, start + size) for start, size in zip(corner, part.shape, strict=True)
+    size, axes = np.add(ours, theirs) - 1, tuple(range(len(ours)))
+    mine, its = (fft.rfftn(2 * each.astype(np.float32) - 1, size, axes) for each in (found, true))
+    matches = np.roll(fft.irfftn(np.vecdot(mine, its), size), np.subtract(ours, 1), axes).round()
+    shifts = [np.arange(1 - one, other) for one, other in zip(ours, theirs, strict=True)]
+    lengths = [
+        np.minimum(s + a, b) - s.clip(min=0) for s, a, b in zip(shifts, ours, theirs, strict=True)
+    ]
+    shared = reduce(np.multiply.outer, lengths)
+    # Most of the smaller of the two must be covered.
+    allowed = 2 * shared > shared.max()
+    best = np.unravel_index(np.where(allowed, matches / np.sqrt(shared), -np.inf).argmax(), size)
+    shift, places = (
+        tuple(int(s[at]) for s, at in zip(shifts, best, strict=True)),
+        int(allowed.sum()),
     )
-    return whole[window].reshape(-1, whole.shape[-1]), matches.size
+    return (shift, places) if moved or chance(shift, places) < BEYOND_CHANCE else (start, 1)
+
+
+def overlap(ours: Shape, theirs: Shape, shift: Shape) -> tuple[tuple[slice, ...], ...]:
+    """Each grid's index of the blocks that both have, if ours starts at `shift` in theirs."""
+    ends = [(max(at, 0), min(at + a, b), at) for a, b, at in zip(ours, theirs, shift, strict=True)]
+    mine = tuple(slice(low - at, high - at) for low, high, at in ends)
+    return mine, tuple(slice(low, high) for low, high, _ in ends)

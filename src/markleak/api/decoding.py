@@ -1,6 +1,7 @@
 """`markleak.decode`, `markleak.remove` and `markleak.remove_file`."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -25,7 +26,7 @@ def decode(marked: Input, key: KeyLike) -> Bits:
     Parameters
     ----------
     marked
-        A path or an array.
+        A path or an array. It may have been cropped, given a lead-in, or changed in level.
     key
         A secret, an estimate, or the path of either. With a secret, the bits always come from
         the samples. An estimate gives its own bits for a file that it was made from and that
@@ -78,7 +79,7 @@ def _restorer(key: Secret | Estimate) -> RestorerFor:
         from markleak.decoding.spectrum.decoder import in_spectrum
 
         return in_spectrum
-    return in_samples
+    return partial(in_samples, search=True)
 
 
 def _read(source: Source, key: Secret | Estimate, progress: Progress) -> DecodeResult:
@@ -88,7 +89,7 @@ def _read(source: Source, key: Secret | Estimate, progress: Progress) -> DecodeR
         return read_spectrum(source, estimate, progress)
     if isinstance(key, Estimate) and key.period and source.medium != "audio":
         source, key = resampled(source, key.period, key.block), replace(key, period=())
-    return read_bits(source, key, progress)
+    return read_bits(source, key, progress, search=True)
 
 
 def _in_spectrum(key: Secret | Estimate) -> Estimate | None:

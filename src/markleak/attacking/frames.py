@@ -23,6 +23,7 @@ from markleak.hosts.jpeg import JPEG_GRID, quantisation_steps
 from markleak.media import Frame, Source
 from markleak.media.source import paired_frames
 from markleak.media.strips import full_scale_of
+from markleak.placement import placed
 
 PRIMARIES = ("red", "green", "blue")
 
@@ -73,7 +74,8 @@ class InputFrame:
     def used(self, channel: str) -> list[int]:
         """The colours that a mark in this channel changes."""
         with naming(self.name):
-            weights = directions(self.frame.layout, min(3, len(self.frame.planes)), channel)
+            layout, planes = self.frame.layout, len(self.frame.planes)
+            weights = directions(layout, 3 if layout == "cmyk" else planes, channel)
         return np.flatnonzero(weights.any(axis=0)).tolist()
 
     def shape(self, channel: str) -> Shape:
@@ -92,6 +94,15 @@ class InputFrame:
             return replace(frame, planes=tuple(map(window, frame.planes)), alpha=alpha)
 
         return replace(self, frame=cropped(self.frame), host=self.host and cropped(self.host))
+
+    def stretched(self, shape: Shape) -> "InputFrame":
+        """Every plane resampled to this shape, without alpha."""
+
+        def resampled(frame: Frame) -> Frame:
+            planes = tuple(placed(plane, shape, "stretched") for plane in frame.planes)
+            return replace(frame, planes=planes, alpha=None)
+
+        return replace(self, frame=resampled(self.frame), host=self.host and resampled(self.host))
 
 
 @dataclass(frozen=True)
@@ -309,7 +320,8 @@ def _clipped(marked: InputFrame, effects: Floats, direction: Floats) -> Array | 
 
 def _step(frame: Frame) -> float:
     stride = max(1, min(frame.planes[0].shape) // 128) | 1
-    some = np.concatenate([plane[::stride, ::stride].ravel() for plane in frame.planes])
+    sparse = (slice(None, None, stride),) * frame.planes[0].ndim
+    some = np.concatenate([plane[sparse].ravel() for plane in frame.planes])
     if frame.full_scale is not None:
         widenings = (step for step in _WIDENINGS if frame.full_scale >= 255 * step)
         return next((step for step in widenings if not (some % step).any()), 1)

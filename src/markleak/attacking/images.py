@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
-from math import prod
 
 import numpy as np
 
@@ -108,14 +107,10 @@ class ImageDomain(Domain):
         ]
 
     def files(self, found: SearchResult) -> tuple[FileSpan, ...]:
-        spans = []
-        for file, frames in zip(self.inputs, assemble(found.bits).values(), strict=True):
-            shapes = [frame.shape[:-1] for frame in frames]
-            counts = (
-                (sum(map(prod, shapes)),) if len(set(shapes)) > 1 else (len(shapes), *shapes[0])
-            )
-            spans.append(FileSpan(file.source.name, counts))
-        return tuple(spans)
+        return tuple(
+            FileSpan.of(file.source.name, [frame.shape[:-1] for frame in frames])
+            for file, frames in zip(self.inputs, assemble(found.bits).values(), strict=True)
+        )
 
     def symbols(self, found: SearchResult) -> Floats:
         """A lossy video's bits may be copies of another frame's."""

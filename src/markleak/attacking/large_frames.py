@@ -16,8 +16,6 @@ from markleak.core.model import HostModel, Mark
 from markleak.grid import Grid, Shape
 from markleak.hosts.image.large import BlockStack, LargeBlockHostModel
 from markleak.hosts.image.tile import Tile
-from markleak.media import Frame
-from markleak.placement import placed
 from markleak.types import Placement
 
 
@@ -69,8 +67,7 @@ class LargeBlockReader:
     def stack(self, marked: InputFrame, corner: Shape, shape: Shape) -> BlockStack:
         """A window of a frame that is one block, where the frame may not reach all of it."""
         if self.placement == "stretched" and marked.shape(self.channel) != self.grid.block:
-            host = marked.host and _stretched(marked.host, self.grid.block)
-            marked = replace(marked, frame=_stretched(marked.frame, self.grid.block), host=host)
+            marked = marked.stretched(self.grid.block)
         beyond = not all(np.less(corner, marked.shape(self.channel)))
         window = marked.cut((0, 0) if beyond else corner, shape)
         tile = tile_of(window, self.channel, self.units, corner, alone=self.alone)
@@ -86,8 +83,3 @@ def _counted(host: Callable[[Mark], HostModel], share: float, mark: Mark) -> Hos
     model = host(mark)
     assert isinstance(model, LargeBlockHostModel)
     return replace(model, stack=model.stack.counted(share)) if share < 1 else model
-
-
-def _stretched(frame: Frame, shape: Shape) -> Frame:
-    planes = tuple(placed(plane, shape, "stretched") for plane in frame.planes)
-    return replace(frame, planes=planes, alpha=None)

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from markleak.attacking.pipeline import Domain, run_pipeline
+from markleak.attacking.collection import Collection, DomainOf
+from markleak.attacking.frames import InputFile
+from markleak.attacking.pipeline import run_pipeline
 from markleak.attacking.rescaled import at_any_scale
 from markleak.core.model import AttackOptions
 from markleak.errors import warn_of_other_count
@@ -37,22 +39,28 @@ def _attack(
     options: AttackOptions,
     hosts: Sequence[Source] | None,
 ) -> Estimate:
-    domain: Domain
-    # Each domain loads libraries that the other does not need.
-    if options.domain == "spectrum" and sources[0].medium == "audio":
+    domain_of = _domain_for(sources[0], options)
+    # Known bits say which blocks each file has, and a key in the spectrum has no phases to test.
+    if len(sources) == 1 or options.bits is not None or options.domain != "samples":
+        return run_pipeline(domain_of(sources, hosts, options, executor), executor)
+    inputs = [InputFile(n, each, hosts[n] if hosts else None) for n, each in enumerate(sources)]
+    return Collection(domain_of, inputs, options, executor).attack()
+
+
+def _domain_for(source: Source, options: AttackOptions) -> DomainOf:
+    """Each domain loads libraries that the others do not need."""
+    if options.domain == "spectrum" and source.medium == "audio":
         from markleak.attacking.spectrum.sound import SoundSpectrumDomain
 
-        domain = SoundSpectrumDomain.of(sources, hosts, options, executor)
-    elif options.domain == "spectrum":
+        return SoundSpectrumDomain.of
+    if options.domain == "spectrum":
         from markleak.attacking.spectrum.pictures import PictureSpectrumDomain
 
-        domain = PictureSpectrumDomain.of(sources, hosts, options, executor)
-    elif sources[0].medium == "audio":
+        return PictureSpectrumDomain.of
+    if source.medium == "audio":
         from markleak.attacking.audio import AudioDomain
 
-        domain = AudioDomain.of(sources, hosts, options, executor)
-    else:
-        from markleak.attacking.images import ImageDomain
+        return AudioDomain.of
+    from markleak.attacking.images import ImageDomain
 
-        domain = ImageDomain.of(sources, hosts, options, executor)
-    return run_pipeline(domain, executor)
+    return ImageDomain.of

@@ -26,7 +26,7 @@ class FrameOutline:
     def counts(self, grid: Grid | None, channel: str) -> Shape:
         """Its blocks along each axis. Without a grid, the whole frame is one."""
         if grid is None:
-            return (1, 1)
+            return (1,) * len(self.luma)
         return grid.counts(self.chroma if channel in ("cb", "cr") else self.luma)
 
 

@@ -44,9 +44,12 @@ class BlockRows:
 
 @dataclass(frozen=True)
 class _RowLayout:
+    """A file that is not `read` lacks the mark, and its blocks count as transparent ones do."""
+
     grid: Grid
     channel: str
     full_scale: float | None
+    read: bool
 
 
 def place_for_paper(
@@ -175,9 +178,10 @@ def row_readers(
     sources: Sequence[Source], hosts: Sequence[Source] | None, found: Estimate, workers: int
 ) -> list[Reader[BlockRows]]:
     """Readers of the blocks that `found` describes. Videos are divided among idle workers."""
-    cut = _RowLayout(Grid(found.block, found.offset), found.channel, found.full_scale)
     readers: list[Reader[BlockRows]] = []
     for source, host, span in zip(sources, hosts or repeat(None), found.files, strict=False):
+        read = span.mark_found or found.verdict == "none"
+        cut = _RowLayout(Grid(found.block, span.offset), found.channel, found.full_scale, read)
         frames = span.counts[0] if source.medium == "video" else 1
         parts = max(1, min(frames, round(workers * span.n_blocks / found.n_blocks)))
         edges = [*(frames * part // parts for part in range(parts)), None]
@@ -194,7 +198,7 @@ def _read(
 
 def _rows(source: Source, frame: Frame, host: Frame | None, cut: _RowLayout) -> Iterator[BlockRows]:
     with naming(source.name):
-        visible = _visible(frame, cut)
+        visible = _visible(frame, cut) & cut.read
         host_strips = repeat(None) if host is None else strips(host, cut.grid, cut.channel)
         for strip, bare in zip(strips(frame, cut.grid, cut.channel), host_strips, strict=False):
             blocks = flat(strip.blocks)

@@ -67,11 +67,21 @@ class Domain(ABC):
 
 def run_pipeline(domain: Domain, executor: Executor) -> Estimate:
     """Infer the one key that all of a domain's inputs share, and the bits of each."""
+    return concluded(domain, fitted(domain, executor), executor)
+
+
+def fitted(domain: Domain, executor: Executor) -> SearchResult:
+    """Search a sample, and pool the rest."""
     found = domain.search(executor)
     # Where the tests add up, more data can show a mark that the sample did not.
     may_show = found.statistics.tests is not None or found.odds.evidence.verdict != "none"
     if may_show and (readers := domain.chunks(found, executor.workers)):
         found = pool_until_settled(executor, readers, found)
+    return found
+
+
+def concluded(domain: Domain, found: SearchResult, executor: Executor) -> Estimate:
+    """The estimate that a fit to all the data gives."""
     if found.odds.evidence.verdict == "none":
         return _estimate(domain, found, None)
     return _estimate(domain, *domain.conclude(found, executor))

@@ -21,6 +21,7 @@ from markleak.core.schemes import SchemeChoice, choose_scheme
 from markleak.parallel.executor import Executor
 from markleak.parallel.shards import Reader, Shards
 from markleak.parallel.threads import one_thread
+from markleak.search.presence import Template
 from markleak.types import Scheme
 
 _MOST_PASSES = 4
@@ -139,10 +140,38 @@ def pool_until_settled(
     if stage.size:
         pooled = _converged(executor.stream(stage.beyond(_Stage(staged), read)), found, pooled)
     rest = _Stage(staged, sys.maxsize).beyond(stage, read)
-    skimmed = tuple(filter(None, executor.stream(rest).gather(_skimming(pooled)))) if rest else ()
+    skimmed, confirmed = _skim(executor, rest, pooled)
     if not pooled.odds.shows_carrier and _missing(skimmed) > _MOST_MISSING:
         return pool(executor.stream(readers), found)
-    return replace(pooled, bits=pooled.bits + skimmed)
+    return replace(pooled, bits=pooled.bits + skimmed, confirmed=confirmed)
+
+
+def _skim(
+    executor: Executor, readers: Sequence[Reader[Chunk | None]], found: SearchResult
+) -> tuple[BitSegments, frozenset[int]]:
+    """The bits of some chunks, and the unpooled files in which most of them show the mark."""
+    template = Template.of(found.mark.patterns, found.grid.block, separated=found.separated)
+    work = partial(_skim_and_check, _skimming(found), found.mark, template)
+    results = list(filter(None, executor.stream(readers).gather(work))) if readers else []
+    votes = Counter[int]()
+    for (place, _), shown in results:
+        votes[place.file] += 1 if shown else -1
+    confirmed = frozenset(+votes) - {place.file for place, _ in found.bits}
+    return tuple(bits for bits, _ in results), confirmed
+
+
+def _skim_and_check(
+    skim: Callable[[Chunk], tuple[BitPlace, Floats] | None],
+    mark: Mark,
+    template: Template,
+    chunk: Chunk | None,
+) -> tuple[tuple[BitPlace, Floats], bool] | None:
+    """Both start from the first host model, so the check costs little."""
+    if chunk is None:
+        return None
+    host = chunk.host(mark)
+    bits, scores = skim(replace(chunk, host=lambda _: host)), host.scores()
+    return bits and (bits, scores is not None and template.is_in(scores))
 
 
 def has_settled(found: SearchResult) -> bool:

@@ -186,6 +186,8 @@ def decode(marked: Path, key: Path, as_json: bool) -> None:
                 "mark_found": decoded.mark_found,
                 "scheme": decoded.secret.scheme,
                 "block": decoded.secret.block,
+                "offset": decoded.secret.offset,
+                "scale": decoded.scale,
                 "n_blocks": len(bits),
                 "carriers": len(decoded.secret.carriers),
                 "message": message,
@@ -207,6 +209,7 @@ def decode(marked: Path, key: Path, as_json: bool) -> None:
             ("Scheme", messages.describe_scheme(decoded.secret)),
             ("Blocks", messages.describe_blocks(decoded.secret, len(bits))),
             ("Carriers", bits.shape[1] if bits.ndim > 1 else None),
+            ("Size", _describe_scale(decoded.scale)),
             ("Bits", messages.first_digits(bits)),
             ("Against the secret", differing if agreement.count else None),
             ("Message", messages.describe_message(message)),
@@ -240,9 +243,15 @@ def remove(marked: Path, key: Path, output: Path, force: bool, as_json: bool) ->
     terminal.print_facts(
         [
             ("Blocks", f"{removal.n_blocks:,}"),
+            ("Offset", ",".join(map(str, removal.offset)) if any(removal.offset) else None),
+            ("Size", _describe_scale(removal.scale)),
             ("Bits from the key's file", f"{removal.recorded_blocks:,}"),
             ("Bits decoded afresh", f"{removal.n_blocks - removal.recorded_blocks:,}"),
             ("Samples changed", f"{removal.changed_samples:,}"),
             ("Restored file", output),
         ]
     )
+
+
+def _describe_scale(scale: float) -> str | None:
+    return None if scale == 1 else f"{scale:.3g} times the key's"

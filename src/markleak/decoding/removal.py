@@ -12,9 +12,9 @@ from markleak.arrays import Array, Floats
 from markleak.decoding.decoder import Decoder
 from markleak.errors import InputError, naming, warn
 from markleak.estimate import Estimate
-from markleak.grid import Grid
+from markleak.grid import Grid, Shape
 from markleak.marking import rules
-from markleak.marking.keys import NO_KEY, found_nothing, grid_in, resized
+from markleak.marking.keys import NO_KEY, found_nothing, resized
 from markleak.media import Frame, Source, write_frames
 from markleak.media.strips import Strip, per_block, rewrite
 from markleak.media.writing import only_array
@@ -34,12 +34,16 @@ class Removal:
         The whole blocks, and those whose bits were taken from the key's file instead of decoded.
     changed_samples
         Over all channels.
+    offset, scale
+        Where the first whole block starts, and the mark's size as a multiple of the key's.
     """
 
     mark_found: bool = False
     n_blocks: int = 0
     recorded_blocks: int = 0
     changed_samples: int = 0
+    offset: Shape = ()
+    scale: float = 1.0
 
 
 Restorer: TypeAlias = Callable[[Iterable[Frame], Removal], Iterator[Frame]]
@@ -47,9 +51,9 @@ Restorer: TypeAlias = Callable[[Iterable[Frame], Removal], Iterator[Frame]]
 RestorerFor: TypeAlias = Callable[[Secret | Estimate, Source], Restorer]
 
 
-def in_samples(key: Secret | Estimate, source: Source) -> Restorer:
-    """The restorer for a key that was added to a source's samples."""
-    return partial(_restored, Decoder.of(key, source, removing=True))
+def in_samples(key: Secret | Estimate, source: Source, *, search: bool = False) -> Restorer:
+    """The restorer for a key that was added to a source's samples. `search` is the decoder's."""
+    return partial(_restored, Decoder.of(key, source, removing=True, search=search))
 
 
 def restore_array(
@@ -99,9 +103,10 @@ def _restored(decoder: Decoder, frames: Iterable[Frame], removal: Removal) -> It
         return restored
 
     for frame in frames:
-        yield rewrite(frame, grid_in(secret, frame), secret.channel, decoder.n_blocks, edit)
+        yield rewrite(frame, decoder.enter(frame), secret.channel, decoder.n_blocks, edit)
     removal.mark_found = decoder.conclude().mark_found
     removal.n_blocks, removal.recorded_blocks = decoder.n_blocks, decoder.recorded_blocks
+    removal.offset, removal.scale = secret.offset, decoder.scale
     if not removal.mark_found:
         note = "this key's mark was not found, so subtracting it may only have added noise"
         warn(note)

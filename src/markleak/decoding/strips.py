@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from markleak.arrays import Array, Floats
+from markleak.core.evidence import Bimodality
 from markleak.core.fit import BlockPosterior
 from markleak.core.model import HostModel, Mark
 from markleak.core.verdict import DECISIVE
@@ -30,6 +31,11 @@ _CODEC_NOISE = 4.0
 _WHOLE = 0.9
 # The logistic function of this multiple of x is close to the normal distribution's Φ(x).
 _PROBIT = 1.7
+# A mark's size is sought from 60 dB under the key's to 30 dB over it, in steps of 1.5 dB.
+_SIZES = tuple(2.0 ** (step / 4) for step in range(-40, 21))
+_SIZE_STEPS = 20
+# In judging a mark's size, no bit counts for more than one whose position is good to a tenth.
+_MOST_PRECISION = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,19 +152,44 @@ class KeyedBlocks:
         few = self._strip.count * self._carriers < _FEW_BITS
         if not few or self._secret.defence != "none" or self.correlation.evidence > DECISIVE:
             return None
-        noisy, unmarked = self._noisy_match
-        position = unmarked + (noisy.position - unmarked) / size
-        found = self._weighed(Correlation(position, size**2 * noisy.precision), unmarked)
+        found = self._at_size(*self._noisy_match, size)
         return found if found.evidence > DECISIVE else None
+
+    def rough_size(self) -> float:
+        """The likeliest size of the mark under the first host model, as a multiple of the key's."""
+        evidence = [self._at_size(*self.first_match, size).evidence for size in _SIZES]
+        return float(_SIZES[np.argmax(evidence)])
+
+    def size(self) -> tuple[float, float]:
+        """The size of a mark that is about the key's, and its standard error, by EM over bits."""
+        found, unmarked = self._refitted
+        usable = self._hosts.unclipped().repeat(self._carriers)
+        weight = usable * np.minimum(found.precision, _MOST_PRECISION)
+        seen, size, one = found.position - unmarked, 1.0, np.ones_like(weight)
+        for _ in range(_SIZE_STEPS):
+            if self._secret.scheme != "constant":
+                one = _resized(found, unmarked, size).probability
+            mean = one - unmarked
+            information = float(weight @ (mean**2 + one * (1 - one))) or 1e-30
+            size = max(float(weight @ (mean * seen)) / information, _SIZES[0])
+        # Unsure bits hide part of the information, and the host model may claim too much of it.
+        scatter = np.sum((weight * mean * (seen - size * mean)) ** 2) / information**2
+        sure = float(weight @ mean**2) / information or 1e-30
+        return size, float(np.sqrt(max(scatter, 1 / information)) / sure)
+
+    def is_whole(self) -> bool:
+        """Whether the blocks lie in two clear states, with the mark as large in one as the next."""
+        found = self._refitted[0]
+        peaks = np.sqrt(found.precision) / 2
+        states = Bimodality.of((2 * found.position - 1) * peaks, peaks, 0.5)
+        return states.against_any_peak > DECISIVE and not self._read.is_eroded(self._hosts.first[1])
 
     def correlation_given(self, bits: Floats) -> Correlation:
         """The positions under a host model that is fitted without the mark of these first bits.
 
         One that is fitted with the mark in place predicts some of it, and understates its size.
         """
-        (host, mark), symbols = self._hosts.first, self._unknown()
-        given = 2 * bits.reshape(-1, self._carriers) - 1
-        symbols[np.flatnonzero(self._real)[: len(given)]] = given
+        (host, mark), symbols = self._hosts.first, self._symbols(bits)
         return self._matched(host.refit(mark, symbols), mark, symbols)[0]
 
     def probability(self, *, seek_attenuated: bool = False) -> Floats:
@@ -173,11 +204,7 @@ class KeyedBlocks:
             host = independent
         elif seek_attenuated and (attenuated := self._attenuated()) is not None:
             return attenuated
-        blocks = BlockPosterior.given(host, None, self._carriers)
-        if self._carriers > 1:
-            # Taken one by one from even odds, the bits of carriers that overlap can lock wrongly.
-            blocks = replace(blocks, symbols=_linear_estimate(host, mark, 1.0)[0].clip(-1, 1))
-        symbols = blocks.read(mark, np.full(self._carriers, 0.5)).reported(mark)
+        symbols = self._read_under(host).reported(mark)
         symbols = symbols.reshape(-1, self._carriers)
         symbols = symbols[self._real] if len(symbols) > self._strip.count else symbols
         if not secret.key_zero.any() and secret.gain == "none":
@@ -199,6 +226,36 @@ class KeyedBlocks:
         hosts = StripHosts(rest, secret, alone=self._alone, guess=rest.blocks)
         symbols = first + _linear_estimate(*hosts.first, 0.0)[0][self._real]
         return (1 + symbols) / 2, float(evidence[self._real].sum())
+
+    def _read_under(self, host: HostModel) -> BlockPosterior[HostModel]:
+        mark, blocks = self._hosts.first[1], BlockPosterior.given(host, None, self._carriers)
+        if self._carriers > 1:
+            # Taken one by one from even odds, the bits of carriers that overlap can lock wrongly.
+            blocks = replace(blocks, symbols=_linear_estimate(host, mark, 1.0)[0].clip(-1, 1))
+        return blocks.read(mark, np.full(self._carriers, 0.5))
+
+    @cached_property
+    def _read(self) -> BlockPosterior[HostModel]:
+        """The bits, and the first host model refitted to the blocks less their mark."""
+        host, mark = self._hosts.first
+        if self._secret.scheme != "constant":
+            return self._read_under(host)
+        ones = self._symbols(np.ones(self._strip.count))
+        return BlockPosterior(host.refit(mark, ones), ones)
+
+    @cached_property
+    def _refitted(self) -> tuple[Correlation, Floats]:
+        """`first_match` under the refitted host model."""
+        return self._matched(self._read.host, self._hosts.first[1], self._read.symbols)
+
+    def _at_size(self, found: Correlation, unmarked: Floats, size: float) -> Correlation:
+        return self._weighed(_resized(found, unmarked, size), unmarked)
+
+    def _symbols(self, bits: Floats) -> Floats:
+        """The host model's symbols, with these probabilities for the strip's first bits."""
+        symbols, given = self._unknown(), 2 * bits.reshape(-1, self._carriers) - 1
+        symbols[np.flatnonzero(self._real)[: len(given)]] = given
+        return symbols
 
     @cached_property
     def _noisy_match(self) -> tuple[Correlation, Floats]:
@@ -266,7 +323,8 @@ class KeyedBlocks:
 
     def _is_attenuated(self, found: Correlation, usable: Array) -> bool:
         """Whether the `usable` bits lie significantly closer together than a whole mark's do."""
-        weight, position = np.minimum(found.precision[usable], 100), found.position[usable]
+        weight, position = found.precision[usable], found.position[usable]
+        weight = np.minimum(weight, _MOST_PRECISION)
         on_off = self._secret.scheme == "on-off"
         # Noise only adds to the mean of (t − zero)(t − one), so a negative mean shows a small mark.
         zero, one = (0, _WHOLE) if on_off else (0.5 - _WHOLE / 2, 0.5 + _WHOLE / 2)
@@ -278,6 +336,11 @@ class KeyedBlocks:
             return False
         noisy = self._noisy_match[0]
         return noisy.strength > 0.1 and _below(position - _WHOLE * noisy.position[usable])
+
+
+def _resized(found: Correlation, unmarked: Floats, size: float) -> Correlation:
+    """The positions between the two states of a mark that is `size` times the key."""
+    return Correlation(unmarked + (found.position - unmarked) / size, size**2 * found.precision)
 
 
 def _linear_estimate(host: HostModel, mark: Mark, ridge: float) -> tuple[Floats, Floats]:

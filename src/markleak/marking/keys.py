@@ -142,6 +142,12 @@ def resized(secret: Secret, block: Shape) -> Secret:
     return replace(secret, key=carriers[0], key_zero=key_zero, carriers=carriers)
 
 
+def scaled(secret: Secret, factor: float) -> Secret:
+    """The same mark at another size."""
+    carriers = factor * secret.carriers
+    return replace(secret, key=carriers[0], key_zero=factor * secret.key_zero, carriers=carriers)
+
+
 def check_axes(secret: Secret, source: Source) -> None:
     """Refuse a key for images on audio, and the other way round."""
     if (len(secret.block) == 1) != (source.medium == "audio"):

@@ -1,0 +1,194 @@
+"""The attack on several files, of which some may be cropped and some may lack the mark.
+
+All are first attacked on one grid. If a survey then finds some elsewhere, or not at all, the attack
+is made again on those that carry the mark, each cut to its own grid.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from itertools import groupby
+from math import log, log10
+
+import numpy as np
+
+from markleak.attacking.frames import InputFile
+from markleak.attacking.message import outlines
+from markleak.attacking.pipeline import Domain, concluded, fitted
+from markleak.attacking.survey import survey, usual_offset
+from markleak.core.model import AttackOptions
+from markleak.core.verdict import DECISIVE
+from markleak.errors import InputError
+from markleak.estimate import Estimate, Evidence, FileSpan, tables_by_file
+from markleak.grid import Grid, Shape
+from markleak.media import Frame, Source
+from markleak.parallel.executor import Executor
+from markleak.parallel.shards import itself
+
+DomainOf = Callable[[Sequence[Source], Sequence[Source] | None, AttackOptions, Executor], Domain]
+
+# This bounds the cost. The first repeat is nearly always the last.
+_MOST_REPEATS = 3
+# The search's sample comes from the first files, so no quick check clears this many of them.
+_FIRST_FILES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class _Attempt:
+    """An attack on some of the files.
+
+    Attributes
+    ----------
+    homes
+        Those files' offsets, by their numbers.
+    confirmed
+        Those of them that showed the key after it had settled.
+    """
+
+    estimate: Estimate
+    homes: Mapping[int, Shape]
+    confirmed: frozenset[int]
+
+    @property
+    def found(self) -> bool:
+        return self.estimate.verdict != "none"
+
+
+@dataclass(frozen=True, eq=False)
+class Collection:
+    """Inputs that are meant to share a key."""
+
+    domain_of: DomainOf
+    inputs: Sequence[InputFile]
+    options: AttackOptions
+    executor: Executor
+
+    def attack(self) -> Estimate:
+        """One key, and for each file its own offset, its presence and its bits."""
+        joint = self._attempt(dict.fromkeys(range(len(self.inputs)), ()))
+        if joint.found and (offsets := self._survey(joint)):
+            return self._settled(joint, offsets)
+        if joint.estimate.placement != "tiled" or self.options.whole:
+            return joint.estimate
+        alone, offsets = self._from_one_file(joint)
+        first, second = ((each.verdict, each.block) for each in (joint.estimate, alone.estimate))
+        if not offsets or (offsets == joint.homes and first == second):
+            return joint.estimate
+        told = replace(self.options, block=alone.estimate.block)
+        return replace(self, options=told)._settled(alone, offsets)
+
+    def _settled(self, attempt: _Attempt, offsets: Mapping[int, Shape]) -> Estimate:
+        """Attack again until the survey finds the files just as they were read."""
+        for _ in range(_MOST_REPEATS):
+            wanted = self._to_be_read(attempt, offsets)
+            if wanted == attempt.homes or not (again := self._again(wanted)):
+                break
+            attempt, offsets = again, self._survey(again) or again.homes
+        return self._of_all(attempt, offsets)
+
+    def _attempt(self, cuts: Mapping[int, Shape]) -> _Attempt:
+        """Attack some files, each without its first rows and columns, or samples."""
+        chosen, options = [(self.inputs[file], cut) for file, cut in cuts.items()], self.options
+        sources = [_cropped(each.source, cut) for each, cut in chosen]
+        hosts = [_cropped(each.host, cut) for each, cut in chosen if each.host]
+        if options.offset and any(cuts.values()):
+            options = replace(options, offset=(0,) * len(options.offset))
+        domain = self.domain_of(sources, hosts or None, options, self.executor)
+        found = fitted(domain, self.executor)
+        estimate, files = concluded(domain, found, self.executor), list(cuts)
+        homes = {n: tuple(np.add(cut or 0, estimate.offset).tolist()) for n, cut in cuts.items()}
+        confirmed = frozenset(files[place] for place in found.confirmed if place >= _FIRST_FILES)
+        return _Attempt(estimate, homes, confirmed)
+
+    def _again(self, offsets: Mapping[int, Shape]) -> _Attempt | None:
+        """The attack on files with these offsets. None if they are too few to show the mark."""
+        alike = set(offsets.values()) == {self.options.offset or usual_offset(offsets)}
+        with suppress(InputError):
+            attempt = self._attempt(dict.fromkeys(offsets, ()) if alike else offsets)
+            return attempt if attempt.found else None
+        return None
+
+    def _survey(self, attempt: _Attempt) -> dict[int, Shape]:
+        estimate, homes = attempt.estimate, attempt.homes
+        offsets = survey(estimate, self.inputs, homes, attempt.confirmed, self.executor)
+        if self.options.offset or not offsets:
+            return offsets
+        # A constant mark has no edges, so the files that agree most are taken to be uncut.
+        shift = np.multiply(usual_offset(offsets), estimate.scheme == "constant")
+        return {n: tuple(((at - shift) % estimate.block).tolist()) for n, at in offsets.items()}
+
+    def _from_one_file(self, joint: _Attempt) -> tuple[_Attempt, dict[int, Shape]]:
+        """The key of one file alone that most others bear out, where all together led nowhere."""
+        count = len(self.inputs)
+        best: tuple[_Attempt, dict[int, Shape]] = joint, {}
+        # Whether the marked files come first, last or in turn, one of these is among them.
+        tried = dict.fromkeys((0, count - 1, count // 2, (count - 2) // 2))
+        needed = Evidence.DECISIVE + log10(len(tried))
+        for file in tried:
+            if file in best[1] or 2 * len(best[1]) >= count:
+                continue
+            with suppress(InputError):
+                alone = self._attempt({file: ()})
+                evidence, tiled = alone.estimate.evidence, alone.estimate.placement == "tiled"
+                if evidence.pattern < needed or alone.estimate.cause or not tiled:
+                    continue
+                # One file's pattern is often its own, so something else must speak for it.
+                offsets = self._survey(alone)
+                believed = evidence.message >= needed or joint.found or len(offsets) > 1
+                best = (alone, offsets) if believed and len(offsets) > len(best[1]) else best
+        return best
+
+    def _to_be_read(self, attempt: _Attempt, offsets: Mapping[int, Shape]) -> dict[int, Shape]:
+        """The files that carry the mark, and those that may only have had no 1 to carry."""
+        estimate, short = attempt.estimate, {}
+        if estimate.scheme == "on-off":
+            spans = zip(attempt.homes.items(), estimate.files, strict=True)
+            nats = len(estimate.carriers) * log(2)
+            short = {file: at for (file, at), span in spans if span.n_blocks * nats < DECISIVE}
+        return dict(sorted({**short, **offsets}.items()))
+
+    def _of_all(self, attempt: _Attempt, offsets: Mapping[int, Shape]) -> Estimate:
+        """An attempt's estimate with all the files. Those that it left out get even odds."""
+        estimate, usual = attempt.estimate, usual_offset(attempt.homes)
+        wanted = self._to_be_read(attempt, offsets)
+        own = zip(attempt.homes.items(), estimate.files, tables_by_file(estimate), strict=True)
+        parts = {
+            file: (replace(span, offset=at, mark_found=file in offsets), table)
+            for (file, at), span, table in own
+            if wanted.get(file) == at
+        }
+        grid = Grid(estimate.block, usual) if estimate.placement == "tiled" else None
+        readers = [partial(outlines, each) for each in self.inputs if each.file not in parts]
+        frames = self.executor.stream(readers).gather(itself) if readers else []
+        for file, its in groupby(frames, lambda frame: frame.file):
+            shapes = [frame.counts(grid, estimate.channel) for frame in its]
+            span = FileSpan.of(self.inputs[file].source.name, shapes)
+            even = np.full((span.n_blocks, len(estimate.carriers)), 0.5)
+            parts[file] = replace(span, offset=usual, mark_found=False), even
+        files, tables = zip(*(parts[each.file] for each in self.inputs), strict=True)
+        table = np.concatenate(tables)
+        return replace(
+            estimate,
+            offset=usual,
+            files=files,
+            bit_probability=table[:, 0],
+            carrier_probability=table,
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Cropped(Source):
+    """Another source from `start` on, in each plane's own samples."""
+
+    whole: Source
+    start: Shape
+
+    def frames(self) -> Iterator[Frame]:
+        index = tuple(slice(at, None) for at in self.start)
+        return (frame.mapped(lambda plane: plane[index]) for frame in self.whole.frames())
+
+
+def _cropped(source: Source, start: Shape) -> Source:
+    shared = {each.name: getattr(source, each.name) for each in fields(Source)}
+    return _Cropped(**shared, whole=source, start=start) if any(start) else source
