@@ -96,3 +96,4 @@ def test_a_key_for_whole_pictures_is_not_found_in_a_file_that_only_helped_to_fit
     hosts, marked, _ = pictures(8, block="whole", scheme="antipodal")
     estimate = markleak.attack([hosts[0], *marked[1:7], hosts[7]], block="whole")
     assert [file.mark_found for file in estimate.files] == [False, *[True] * 6, False]
+    assert estimate.scheme == "antipodal"

@@ -22,6 +22,7 @@ def test_a_cropped_picture_gives_its_bits_and_its_text(scheme):
     assert read(other[11:, 5:], secret).message == "Ho"
 
 
+@pytest.mark.filterwarnings("ignore:the message fits only")
 @pytest.mark.parametrize(("volume", "lead"), [(0.9, 0), (0.1, 0), (0.55, 1105), (3, 512)])
 def test_a_recording_is_read_and_restored_at_any_volume(volume, lead):
     host = 0.3 * music(30_000)

@@ -64,9 +64,10 @@ def test_bits_may_be_signs():
 
 def test_bits_that_do_not_line_up_are_not_reported_as_errors(host):
     marked, secret = embed(host, dwr=16, rng=0)
-    narrower, shorter = read(marked[:, :96], secret), read(marked[:96], secret)
-    assert (narrower.mark_found, narrower.agreement.count) == (True, 0)
-    assert (shorter.mark_found, shorter.agreement.count) == (True, 192)
+    other = read(embed(host, key=secret, rng=1)[0][:, :96], secret)
+    assert (other.mark_found, other.agreement.count) == (True, 0)
+    for cropped in (read(marked[:, :96], secret), read(marked[:96], secret)):
+        assert (cropped.mark_found, cropped.agreement.count) == (True, 192)
 
 
 def test_a_stereo_array_is_not_taken_for_a_picture_in_silence():

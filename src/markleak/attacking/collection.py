@@ -141,12 +141,12 @@ class Collection:
 
     def _to_be_read(self, attempt: _Attempt, offsets: Mapping[int, Shape]) -> dict[int, Shape]:
         """The files that carry the mark, and those that may only have had no 1 to carry."""
-        estimate, short = attempt.estimate, {}
-        if estimate.scheme == "on-off":
-            spans = zip(attempt.homes.items(), estimate.files, strict=True)
-            nats = len(estimate.carriers) * log(2)
-            short = {file: at for (file, at), span in spans if span.n_blocks * nats < DECISIVE}
-        return dict(sorted({**short, **offsets}.items()))
+        tables = dict(zip(attempt.homes, tables_by_file(attempt.estimate), strict=True))
+        short = [file for file, table in tables.items() if table.size * log(2) < DECISIVE]
+        # A file that shows the mark and has no 1 would belie the scheme.
+        belied = any(file in offsets and tables[file].max() < 0.5 for file in short)
+        blank = short if attempt.estimate.scheme == "on-off" and not belied else []
+        return dict(sorted({**{file: attempt.homes[file] for file in blank}, **offsets}.items()))
 
     def _of_all(self, attempt: _Attempt, offsets: Mapping[int, Shape]) -> Estimate:
         """An attempt's estimate with all the files. Those that it left out get even odds."""

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import chain
+from math import log
 from operator import add
 from statistics import fmean, median
 
@@ -142,7 +143,13 @@ class _Panel:
         first = next(looks)
         if len(self.witnesses) > 1:
             key = replace(self.key, template=self._template(visit.input.file, first.sketch))
-            return key.locate(chain([first], looks), visit.home)
+            seen = key.locate(chain([first], looks), visit.home)
+            if key.placement == "tiled" or key.template.switches:
+                return seen
+            # Among few files, an antipodal key for whole ones can pass for on-off.
+            return replace(
+                seen, deviations=abs(seen.deviations), search_cost=seen.search_cost + log(2)
+            )
         # A key from one file is borne out by that file's own verdict, and owes nothing to the rest.
         (only,), seen = self.witnesses, self.key.locate(chain([first], looks), visit.home)
         # But it holds a trace of that file's host, which an unmarked original would show.
