@@ -100,8 +100,9 @@ def test_a_worker_killed_partway(method, stage, step, folder, both):
     assert_alike(there, markleak.attack(folder, **options))
 
 
-@pytest.mark.parametrize(("method", "most"), [("adaptive", 2), ("vb", 3)])
+@pytest.mark.parametrize(("method", "most"), [("adaptive", 3), ("vb", 4)])
 def test_each_file_is_decoded_few_times(method, most, folder, monkeypatch):
+    """For the search, for its bits, for the test of its presence, and for the paper's method."""
     decoded, frames = Counter(), NpySource.frames
     monkeypatch.setattr(NpySource, "frames", lambda s: decoded.update([s.path]) or frames(s))
     markleak.attack(folder, method=method, block=8, max_iter=8)

@@ -67,6 +67,11 @@ class Collection:
     def attack(self) -> Estimate:
         """One key, and for each file its own offset, its presence and its bits."""
         joint = self._attempt(dict.fromkeys(range(len(self.inputs)), ()))
+        # Only all the files together may decide that they were rescaled.
+        return replace(self, options=replace(self.options, may_be_rescaled=False))._sorted(joint)
+
+    def _sorted(self, joint: _Attempt) -> Estimate:
+        """Sort the files out, by the key of all together or else by that of one alone."""
         if joint.found and (offsets := self._survey(joint)):
             return self._settled(joint, offsets)
         if joint.estimate.placement != "tiled" or self.options.whole:

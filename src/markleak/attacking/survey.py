@@ -57,8 +57,11 @@ def survey(
     called = visits([fitted[int(place)] for place in chosen])
     witnesses = executor.stream(called).gather(partial(_Witness.of, key))
     panel = _Panel.of(key, witnesses).in_agreement()
-    files = [each.file for each in inputs if each.file not in confirmed]
-    sightings = dict(zip(files, executor.stream(visits(files)).gather(panel.judge), strict=True))
+    sightings = panel.cleared(homes)
+    if files := [n for n in range(len(inputs)) if n not in confirmed and n not in sightings]:
+        sightings.update(
+            zip(files, executor.stream(visits(files)).gather(panel.judge), strict=True)
+        )
     if not any(s.found and s.offset == homes.get(file) for file, s in sightings.items()):
         return {file: homes[file] for file in sorted(confirmed)}
     offsets = {file: sightings[file].offset for file in _carrying(sightings)}
@@ -137,6 +140,16 @@ class _Panel:
             return self
         worst = min(astray, key=lambda each: seen[each].deviations)
         return _Panel.of(self.key, [w for w in self.witnesses if w is not worst]).in_agreement()
+
+    def cleared(self, homes: Mapping[int, Shape]) -> dict[int, Sighting]:
+        """The witnesses that need no second look, if their imprints owe nothing to the key."""
+        sightings = {}
+        for each in () if self.key.template.switches else self.witnesses:
+            template = self._template(each.file, each.host)
+            seen = template.sighting(each.imprint, homes[each.file])
+            if seen.found and not any(template.lag(each.imprint)):
+                sightings[each.file] = seen
+        return sightings
 
     def judge(self, visit: _Visit) -> Sighting:
         looks = self.key.looks(visit.input)

@@ -22,7 +22,7 @@ from markleak.report.attack_words import (
     key_error_in_words,
     period_in_words,
 )
-from markleak.report.text import PLACEMENT_WORDS, counted, percent
+from markleak.report.text import PLACEMENT_WORDS, counted, listed, percent
 from markleak.scoring import Score
 from markleak.secret import Secret
 
@@ -188,6 +188,8 @@ def _facts(estimate: Estimate, files: list[_FileResult]) -> Iterator[tuple[str, 
     caveat = " (vb is overconfident on real media)" * (estimate.method == "vb")
     caveat += " (of the subspace, and of no single carrier)" * (not estimate.separated)
     yield "Expected key error", key_error_in_words(estimate.expected_key_error) + caveat
+    if not files and (bare := [span.name for span in estimate.files if not span.mark_found]):
+        yield "Files without it", listed(bare)
     if files:
         yield "Expected bit error rate", bit_errors_in_words(estimate.expected_bit_error_rate)
     if len(files) == 1:

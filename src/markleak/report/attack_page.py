@@ -87,7 +87,7 @@ def attack_page(
         has_message=has_message,
         key_panels=key_panels,
         bit_panels=list(_bit_panels(estimate, sources)),
-        file_rows=list(_file_rows(estimate)) if has_message and len(sources) > 1 else [],
+        file_rows=list(_file_rows(estimate)) if _lists_files(estimate) else [],
         fit_panels=list(_fit_panels(estimate)),
         details=dict(_details(estimate, scored)),
     )
@@ -369,6 +369,12 @@ def _file_panel(
         f"Each block is tinted by its bit{strongest}. Pale blocks are in doubt.{first}",
         lambda axes: figures.draw_bit_map(axes, frame, grid, shape, bits),
     )
+
+
+def _lists_files(estimate: Estimate) -> bool:
+    """Several files get a table if they have bits, or differ in offset or presence."""
+    differ = len({(span.mark_found, span.offset) for span in estimate.files}) > 1
+    return differ or (has_bits(estimate) and len(estimate.files) > 1)
 
 
 def _file_rows(estimate: Estimate) -> Iterator[dict[str, TableCell]]:
