@@ -66,6 +66,13 @@ def test_each_axis_has_a_period_of_its_own(down, across, kernel, scheme):
     assert estimate.period == pytest.approx(np.divide(picture.shape, 32), abs=0.015)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_of_two_patterns_the_larger_is_called_bit_one(seed):
+    marked, secret = markleak.embed(photograph(160), dwr=22, rng=seed)
+    estimate = markleak.attack(rescaled(marked, 0.9), scheme="two-pattern")
+    assert np.mean(estimate.bits != secret.bits) < 0.1
+
+
 def test_a_mark_in_chroma_is_found_after_rescaling():
     marked, secret = markleak.embed(colour_photograph(192), dwr=14, channel="cb", rng=0)
     estimate = markleak.attack(rescaled(marked, 1.15))

@@ -147,7 +147,9 @@ def _learned(
         holds = float(np.sum(equations.rhs * (free - tied))) <= _chi_squared_limit(free[:, 0].size)
     if options.scheme == "two-pattern" or (options.scheme == "auto" and not holds):
         common_sd = _updated_sd(equations, free[:, :1], common, rough)
-        return SchemeChoice("two-pattern", MarkPrior(untied, carrier_sd, common_sd), upright)
+        # An eroded on-off mark can pass for two patterns, so the larger one is called bit 1.
+        labels = signs if options.eroded else upright
+        return SchemeChoice("two-pattern", MarkPrior(untied, carrier_sd, common_sd), labels)
     slack = max(0.0, size.misfit(free, ties)) if calibration.host_pattern_sd else 0.0
     if not ties.any():
         return SchemeChoice("antipodal", MarkPrior(untied, carrier_sd, slack**0.5), upright)
