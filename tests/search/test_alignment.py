@@ -25,7 +25,7 @@ def test_the_likelihoods_are_those_of_each_grid_s_blocks_one_by_one():
     samples, key, p_one = rng.standard_normal((24, 30)), rng.standard_normal(BLOCK), 0.3
     origin, grid = (6, 3), Grid(BLOCK, (1, 3))
     found = offset_log_likelihoods(
-        [unfiltered(samples, origin)], grid, p_one * key.ravel(), p_one, stationary=False
+        [unfiltered(samples, origin)], grid, p_one * key.ravel(), p_one, None
     )
     centred = samples - np.tile(Grid.at_origin(BLOCK).split(samples).mean(axis=0), (6, 6))
     rows, columns = np.indices(samples.shape) + np.reshape(origin, (2, 1, 1))
@@ -49,7 +49,8 @@ def test_the_posterior_is_calibrated_on_noise_that_the_model_misjudges():
         key *= 1.6 / np.linalg.norm(key)
         view = unfiltered(host + np.kron(rng.random((40, 40)) < 0.5, key))
         for measured in stated:
-            nats = offset_log_likelihoods([view], grid, key.ravel() / 2, 0.5, stationary=measured)
+            unsure = [np.zeros((40, 40))] if measured else None
+            nats = offset_log_likelihoods([view], grid, key.ravel() / 2, 0.5, unsure)
             stated[measured].append(softmax(nats).max())
             right[measured].append(nats.argmax() == 0)
     assert np.mean(right[True]) == pytest.approx(np.mean(stated[True]), abs=0.15)

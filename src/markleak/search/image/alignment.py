@@ -21,21 +21,31 @@ _TINY = 1e-30
 
 
 def offset_log_likelihoods(
-    views: Sequence[WhitenedImage], grid: Grid, mean: Floats, p_one: float, *, stationary: bool
+    views: Sequence[WhitenedImage],
+    grid: Grid,
+    mean: Floats,
+    p_one: float,
+    symbols: Sequence[Floats] | None,
 ) -> Floats:
     """For each offset, the nats for switching against a constant mark, shaped like a block.
 
     `mean` is the (d,) mean block on `grid`. The sum over thousands of blocks turns on how much
-    noise passes each rolled key, which a host model misjudges by more than the offsets differ. If
-    the noise is `stationary`, as it is not after a block codec, it is measured instead.
+    noise passes each rolled key, which a host model misjudges by more than the offsets differ. So
+    it is measured, on what is left of each view once its (rows, columns) soft `symbols` on `grid`
+    are taken out. With None the model is trusted, as it must be where noise is not stationary.
     """
     key = np.roll(mean.reshape(grid.block) / p_one, grid.offset, axis=(0, 1))
     overlaps = _overlaps_within_blocks(key)
     scores = [_centred_scores(view, grid.block) for view in views]
     energies = [np.tensordot(_filter_autocorrelation(view.taps), overlaps) for view in views]
     dispersion = np.ones(grid.block)
-    if stationary:
-        measured = np.tensordot(sum(map(_autocorrelation, scores)), overlaps)
+    if symbols is not None:
+        carrier = mean.reshape(grid.block) / (2 * p_one)
+        noises = (
+            own - _scores_of_mark(view, grid, np.kron(its - (2 * p_one - 1), carrier))
+            for view, own, its in zip(views, scores, symbols, strict=True)
+        )
+        measured = np.tensordot(sum(map(_autocorrelation, noises)), overlaps)
         pairs = zip(views, energies, strict=True)
         modelled = sum(view.weights.sum(dtype=float) * each for view, each in pairs)
         np.divide(measured, modelled + _TINY, out=dispersion, where=measured > 0)
@@ -64,7 +74,20 @@ def _centred_scores(view: WhitenedImage, block: Shape) -> Floats:
     weighted = view.weights * view.residuals
     mean = _folded(weighted, (0, 0), block) / (_folded(view.weights, (0, 0), block) + _TINY)
     weighted -= view.weights * _tiled(mean, (0, 0), weighted.shape)
-    return Predictor(view.taps[None], np.zeros((1, 1), np.intp)).adjoint(weighted)
+    return _predictor(view).adjoint(weighted)
+
+
+def _scores_of_mark(view: WhitenedImage, grid: Grid, mark: Floats) -> Floats:
+    """What an image that starts at the view's first whole block adds to the scores."""
+    image, predictor = np.zeros_like(view.residuals), _predictor(view)
+    top, left = grid.seen_from(view.origin).offset
+    covered = image[top : top + mark.shape[0], left : left + mark.shape[1]]
+    covered[...] = mark[: covered.shape[0], : covered.shape[1]]
+    return predictor.adjoint(view.weights * predictor.residuals(image))
+
+
+def _predictor(view: WhitenedImage) -> Predictor:
+    return Predictor(view.taps[None], np.zeros((1, 1), np.intp))
 
 
 def _overlaps_within_blocks(key: Floats) -> Floats:

@@ -253,9 +253,12 @@ class GridSearch:
         sureness = np.mean(np.abs(np.concatenate([part.symbols for part in fit.parts])))
         if fit.choice.scheme != "on-off" or sureness >= _SURE or found.evidence.verdict == "none":
             return None
-        mean, stationary = fit.mark.mean_block(fit.p_one)[0], not self._after_codec(found)
+        pairs = zip(self._views, self.tiles, strict=True)
+        views = [view for view, tile in pairs if all(tile.aligned(found.grid).shape)]
+        symbols = [part.symbols.reshape(part.host.counts) for part in fit.parts]
+        mean, p_one = fit.mark.mean_block(fit.p_one)[0], float(fit.p_one[0])
         nats = offset_log_likelihoods(
-            self._views, found.grid, mean, float(fit.p_one[0]), stationary=stationary
+            views, found.grid, mean, p_one, None if self._after_codec(found) else symbols
         )
         prior = [-self.cost_of(Grid(block, offset)) for offset in np.ndindex(block)]
         return Rivals.weigh(nats, prior, float(found.statistics.design_effects[0]))
