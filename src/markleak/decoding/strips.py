@@ -197,14 +197,17 @@ class KeyedBlocks:
         secret, hosts = self._secret, self._hosts
         if secret.defence in (*NATURAL_DEFENCES, "circular"):
             return self.correlation.probability
-        host, mark = hosts.first
+        mark = hosts.first[1]
         if seek_attenuated and (quantised := hosts.quantised()) is not None:
-            host = quantised
+            symbols = self._read_under(quantised).reported(mark)
         elif (independent := hosts.independent()) is not None:
-            host = independent
-        elif seek_attenuated and (attenuated := self._attenuated()) is not None:
-            return attenuated
-        symbols = self._read_under(host).reported(mark)
+            symbols = self._read_under(independent).reported(mark)
+        elif seek_attenuated and self._attenuated():
+            # The usual model leans on the very frequencies and flat areas that a codec erases.
+            blocks = self._unread(self._noisy[0]).with_bits(mark, np.full(self._carriers, 0.5))
+            symbols = blocks.reported(mark, eroded=True)
+        else:
+            symbols = self._read_under(hosts.first[0]).reported(mark)
         symbols = symbols.reshape(-1, self._carriers)
         symbols = symbols[self._real] if len(symbols) > self._strip.count else symbols
         if not secret.key_zero.any() and secret.gain == "none":
@@ -227,12 +230,15 @@ class KeyedBlocks:
         symbols = first + _linear_estimate(*hosts.first, 0.0)[0][self._real]
         return (1 + symbols) / 2, float(evidence[self._real].sum())
 
-    def _read_under(self, host: HostModel) -> BlockPosterior[HostModel]:
+    def _unread(self, host: HostModel) -> BlockPosterior[HostModel]:
         mark, blocks = self._hosts.first[1], BlockPosterior.given(host, None, self._carriers)
         if self._carriers > 1:
             # Taken one by one from even odds, the bits of carriers that overlap can lock wrongly.
             blocks = replace(blocks, symbols=_linear_estimate(host, mark, 1.0)[0].clip(-1, 1))
-        return blocks.read(mark, np.full(self._carriers, 0.5))
+        return blocks
+
+    def _read_under(self, host: HostModel) -> BlockPosterior[HostModel]:
+        return self._unread(host).read(self._hosts.first[1], np.full(self._carriers, 0.5))
 
     @cached_property
     def _read(self) -> BlockPosterior[HostModel]:
@@ -258,9 +264,13 @@ class KeyedBlocks:
         return symbols
 
     @cached_property
+    def _noisy(self) -> tuple[HostModel, Mark]:
+        """The first host model, under noise that drowns what a codec erases."""
+        return self._hosts.noisy(_CODEC_NOISE)
+
+    @cached_property
     def _noisy_match(self) -> tuple[Correlation, Floats]:
-        """`first_match` under noise that drowns what a codec erases."""
-        return self._matched(*self._hosts.noisy(_CODEC_NOISE))
+        return self._matched(*self._noisy)
 
     def _weighed(self, found: Correlation, unmarked: Floats) -> Correlation:
         """`found` with its evidence, given the positions that an unmarked host would have."""
@@ -300,26 +310,17 @@ class KeyedBlocks:
         )
         return Correlation(position, 4 * energy.clip(min=0)), unmarked
 
-    def _attenuated(self) -> Floats | None:
-        """The bits of a mark that compression has weakened, or None if it is whole.
-
-        The host model leans on the very frequencies and flat areas in which a codec erases a mark.
-        This reading assumes noise that drowns those, and puts the threshold where balanced bits
-        would have it.
-        """
+    def _attenuated(self) -> bool:
+        """Whether compression has weakened the mark."""
         found = self.correlation
         # Clipping weakens a mark too, but the host model allows for that.
         usable = (found.precision > 0) & self._hosts.unclipped().repeat(self._carriers)
         if usable.sum() < _FEW_BITS or not self._is_attenuated(found, usable):
-            return None
+            return False
         # A model that is fitted with many carriers in place takes part of each for the host.
-        if self._carriers > 1:
-            refitted = self.correlation_given(found.probability)
-            if not self._is_attenuated(refitted, usable):
-                return None
-        noisy = self._noisy_match[0]
-        lean = noisy.position - (0.5 if self._secret.scheme == "antipodal" else noisy.strength)
-        return 0.5 + 0.5 * np.tanh(lean / (2 * float(lean.std()) or 1))
+        return self._carriers == 1 or self._is_attenuated(
+            self.correlation_given(found.probability), usable
+        )
 
     def _is_attenuated(self, found: Correlation, usable: Array) -> bool:
         """Whether the `usable` bits lie significantly closer together than a whole mark's do."""
