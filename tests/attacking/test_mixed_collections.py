@@ -11,6 +11,7 @@ from PIL import Image
 import markleak
 from markleak.api.decoding import read
 from markleak.attacking import pooling
+from markleak.attacking.images import ImageDomain
 
 TOLD = {"block": 8, "carriers": 1, "gain": "none"}
 
@@ -64,10 +65,20 @@ def test_unmarked_files_may_fill_the_search_sample(monkeypatch):
 def test_files_that_are_only_skimmed_are_checked_too(monkeypatch):
     monkeypatch.setattr("markleak.attacking.image_sample._MOST_SAMPLES", 100 * 100)
     monkeypatch.setattr(pooling, "has_settled", lambda found: True)
-    hosts, marked, secrets = pictures(11)
-    estimate = markleak.attack([*marked[:9], hosts[9], marked[10][1:]], method="vb", block=8)
-    assert places(estimate) == [(0, 0)] * 9 + [None, (7, 0)]
-    assert (estimate.probabilities_by_file()[9] == 0.5).all()
+    searches, search = [], ImageDomain.search
+    monkeypatch.setattr(ImageDomain, "search", lambda *given: searches.append(1) or search(*given))
+    hosts, marked, secrets = pictures(5, scheme="antipodal")
+    estimate = markleak.attack([*marked[:3], hosts[3], marked[4][1:]], **TOLD)
+    assert places(estimate) == [(0, 0)] * 3 + [None, (7, 0)]
+    assert markleak.score(estimate, secrets).bit_error_rate < 0.01
+    assert len(searches) == 1
+
+
+def test_the_papers_methods_follow_each_file():
+    hosts, marked, secrets = pictures(3)
+    estimate = markleak.attack([marked[0], marked[1][1:], hosts[2]], method="vb", block=8)
+    assert places(estimate) == [(0, 0), (7, 0), None]
+    assert (estimate.probabilities_by_file()[2] == 0.5).all()
     assert markleak.score(estimate, secrets).bit_error_rate < 0.2
 
 

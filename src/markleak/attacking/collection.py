@@ -1,14 +1,15 @@
 """The attack on several files, of which some may be cropped and some may lack the mark.
 
 All are first attacked on one grid. If a survey then finds some elsewhere, or not at all, the attack
-is made again on those that carry the mark, each cut to its own grid.
+is made again on those that carry the mark, each cut to its own grid. Where they added nothing to
+the key, they alone are read again.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
-from functools import partial
-from itertools import groupby
+from functools import cached_property, partial
+from itertools import accumulate, groupby
 from math import log, log10
 
 import numpy as np
@@ -16,6 +17,8 @@ import numpy as np
 from markleak.attacking.frames import InputFile
 from markleak.attacking.message import outlines
 from markleak.attacking.pipeline import Domain, concluded, fitted
+from markleak.attacking.pooling import skim
+from markleak.attacking.result import SearchResult
 from markleak.attacking.survey import survey, usual_offset
 from markleak.core.model import AttackOptions
 from markleak.core.verdict import DECISIVE
@@ -30,8 +33,6 @@ DomainOf = Callable[[Sequence[Source], Sequence[Source] | None, AttackOptions, E
 
 # This bounds the cost. The first repeat is nearly always the last.
 _MOST_REPEATS = 3
-# The search's sample comes from the first files, so no quick check clears this many of them.
-_FIRST_FILES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +43,20 @@ class _Attempt:
     ----------
     homes
         Those files' offsets, by their numbers.
-    confirmed
-        Those of them that showed the key after it had settled.
     """
 
+    result: SearchResult
     estimate: Estimate
     homes: Mapping[int, Shape]
-    confirmed: frozenset[int]
+
+    @cached_property
+    def spare(self) -> dict[int, bool]:
+        """For each file that added nothing to the key, whether it showed the mark when skimmed."""
+        files, fitted_to = list(self.homes), self.result.statistics.bits.blocks
+        # The search's sample holds the first blocks, although their files are skimmed as well.
+        before = [0, *accumulate(span.n_blocks for span in self.estimate.files)]
+        skimmed = self.result.skimmed.items()
+        return {files[place]: shown for place, shown in skimmed if before[place] >= fitted_to}
 
     @property
     def found(self) -> bool:
@@ -87,24 +95,38 @@ class Collection:
         """Attack again until the survey finds the files just as they were read."""
         for _ in range(_MOST_REPEATS):
             wanted = self._to_be_read(attempt, offsets)
-            if wanted == attempt.homes or not (again := self._again(wanted)):
+            changed = {file for file, _ in wanted.items() ^ attempt.homes.items()}
+            if changed <= attempt.spare.keys() and not (changed and attempt.result.quantised):
+                moved = {file: at for file, at in wanted.items() if file in changed}
+                return self._of_all(offsets, attempt, *self._skimmed(attempt.result, moved))
+            if not (again := self._again(wanted)):
                 break
             attempt, offsets = again, self._survey(again) or again.homes
-        return self._of_all(attempt, offsets)
+        return self._of_all(offsets, attempt)
 
-    def _attempt(self, cuts: Mapping[int, Shape]) -> _Attempt:
-        """Attack some files, each without its first rows and columns, or samples."""
+    def _domain(self, cuts: Mapping[int, Shape]) -> Domain:
+        """Of some files, each without its first rows and columns, or samples."""
         chosen, options = [(self.inputs[file], cut) for file, cut in cuts.items()], self.options
         sources = [_cropped(each.source, cut) for each, cut in chosen]
         hosts = [_cropped(each.host, cut) for each, cut in chosen if each.host]
         if options.offset and any(cuts.values()):
             options = replace(options, offset=(0,) * len(options.offset))
-        domain = self.domain_of(sources, hosts or None, options, self.executor)
-        found = fitted(domain, self.executor)
-        estimate, files = concluded(domain, found, self.executor), list(cuts)
+        return self.domain_of(sources, hosts or None, options, self.executor)
+
+    def _attempt(self, cuts: Mapping[int, Shape]) -> _Attempt:
+        found = fitted(domain := self._domain(cuts), self.executor)
+        estimate = concluded(domain, found, self.executor)
         homes = {n: tuple(np.add(cut or 0, estimate.offset).tolist()) for n, cut in cuts.items()}
-        confirmed = frozenset(files[place] for place in found.confirmed if place >= _FIRST_FILES)
-        return _Attempt(estimate, homes, confirmed)
+        return _Attempt(found, estimate, homes)
+
+    def _skimmed(self, settled: SearchResult, offsets: Mapping[int, Shape]) -> Iterator[_Attempt]:
+        """The bits of any files with these offsets, under a key that stays as it is."""
+        if offsets:
+            domain = self._domain(offsets)
+            found = replace(settled, grid=Grid.at_origin(settled.grid.block), bits=())
+            bits, _ = skim(self.executor, domain.chunks(found, self.executor.workers), found)
+            found = replace(found, bits=bits)
+            yield _Attempt(found, concluded(domain, found, self.executor), offsets)
 
     def _again(self, offsets: Mapping[int, Shape]) -> _Attempt | None:
         """The attack on files with these offsets. None if they are too few to show the mark."""
@@ -116,7 +138,8 @@ class Collection:
 
     def _survey(self, attempt: _Attempt) -> dict[int, Shape]:
         estimate, homes = attempt.estimate, attempt.homes
-        offsets = survey(estimate, self.inputs, homes, attempt.confirmed, self.executor)
+        confirmed = frozenset(file for file, shown in attempt.spare.items() if shown)
+        offsets = survey(estimate, self.inputs, homes, confirmed, self.executor)
         if self.options.offset or not offsets:
             return offsets
         # A constant mark has no edges, so the files that agree most are taken to be uncut.
@@ -153,14 +176,16 @@ class Collection:
         blank = short if attempt.estimate.scheme == "on-off" and not belied else []
         return dict(sorted({**{file: attempt.homes[file] for file in blank}, **offsets}.items()))
 
-    def _of_all(self, attempt: _Attempt, offsets: Mapping[int, Shape]) -> Estimate:
-        """An attempt's estimate with all the files. Those that it left out get even odds."""
-        estimate, usual = attempt.estimate, usual_offset(attempt.homes)
-        wanted = self._to_be_read(attempt, offsets)
-        own = zip(attempt.homes.items(), estimate.files, tables_by_file(estimate), strict=True)
+    def _of_all(self, offsets: Mapping[int, Shape], attempt: _Attempt, *more: _Attempt) -> Estimate:
+        """An attempt's estimate for all the files. Those that none has read get even odds."""
+        estimate, wanted = attempt.estimate, self._to_be_read(attempt, offsets)
+        usual = usual_offset(wanted)
         parts = {
             file: (replace(span, offset=at, mark_found=file in offsets), table)
-            for (file, at), span, table in own
+            for each in (attempt, *more)
+            for (file, at), span, table in zip(
+                each.homes.items(), each.estimate.files, tables_by_file(each.estimate), strict=True
+            )
             if wanted.get(file) == at
         }
         grid = Grid(estimate.block, usual) if estimate.placement == "tiled" else None

@@ -140,28 +140,29 @@ def pool_until_settled(
     if stage.size:
         pooled = _converged(executor.stream(stage.beyond(_Stage(staged), read)), found, pooled)
     rest = _Stage(staged, sys.maxsize).beyond(stage, read)
-    skimmed, confirmed = _skim(executor, rest, pooled)
+    skimmed, shown = skim(executor, rest, pooled)
     if not pooled.odds.shows_carrier and _missing(skimmed) > _MOST_MISSING:
         return pool(executor.stream(readers), found)
-    return replace(pooled, bits=pooled.bits + skimmed, confirmed=confirmed)
+    return replace(pooled, bits=pooled.bits + skimmed, skimmed=shown)
 
 
-def _skim(
+def skim(
     executor: Executor, readers: Sequence[Reader[Chunk | None]], found: SearchResult
-) -> tuple[BitSegments, frozenset[int]]:
-    """The bits of some chunks, and the unpooled files in which most of them show the mark."""
+) -> tuple[BitSegments, dict[int, bool]]:
+    """The bits of some chunks, and for each unpooled file whether most of them show the mark."""
     template = Template.of(found.mark.patterns, found.grid.block, separated=found.separated)
     work = partial(_skim_and_check, _skimming(found), found.mark, template)
     results = list(filter(None, executor.stream(readers).gather(work))) if readers else []
     votes = Counter[int]()
     for (place, _), shown in results:
         votes[place.file] += 1 if shown else -1
-    confirmed = frozenset(+votes) - {place.file for place, _ in found.bits}
-    return tuple(bits for bits, _ in results), confirmed
+    pooled = {place.file for place, _ in found.bits}
+    shows = {file: lead > 0 for file, lead in votes.items() if file not in pooled}
+    return tuple(bits for bits, _ in results), shows
 
 
 def _skim_and_check(
-    skim: Callable[[Chunk], tuple[BitPlace, Floats] | None],
+    read: Callable[[Chunk], tuple[BitPlace, Floats] | None],
     mark: Mark,
     template: Template,
     chunk: Chunk | None,
@@ -170,7 +171,7 @@ def _skim_and_check(
     if chunk is None:
         return None
     host = chunk.host(mark)
-    bits, scores = skim(replace(chunk, host=lambda _: host)), host.scores()
+    bits, scores = read(replace(chunk, host=lambda _: host)), host.scores()
     return bits and (bits, scores is not None and template.is_in(scores))
 
 

@@ -63,8 +63,8 @@ class SearchResult:
         The (n, K) symbols of chunks whose bits the search has read better than pooling could.
     shares
         How much each of those chunks counts, where some repeat the same scene.
-    confirmed
-        The files that were only skimmed, and clearly showed the mark on this grid.
+    skimmed
+        For each file that was only skimmed, whether it clearly showed the mark on this grid.
     separated, placement, doubts, cause
         As in an `Estimate`. A pattern that has a cause gives no message.
     spread
@@ -84,7 +84,7 @@ class SearchResult:
     rest: NormalEquations | None = None
     settled: Mapping[BitPlace, Floats] = field(default_factory=dict)
     shares: Mapping[BitPlace, float] = field(default_factory=dict)
-    confirmed: frozenset[int] = frozenset()
+    skimmed: Mapping[int, bool] = field(default_factory=dict)
     separated: bool = True
     placement: Placement = "tiled"
     doubts: frozenset[Doubt] = frozenset()
