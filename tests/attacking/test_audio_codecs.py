@@ -51,6 +51,8 @@ def test_holes_are_where_the_sound_is_far_under_the_mark():
     assert not has_holes(track_of(host + mark), mark)
     assert not has_holes(track_of(low_passed(host, 0.35) + mark), mark)
     assert has_holes(track_of(low_passed(host + mark, 0.35)), low_passed(mark, 0.35))
+    narrow = low_passed(mark, 0.3) - low_passed(mark, 0.2)
+    assert not has_holes(track_of(low_passed(host, 0.35) + narrow), narrow)
 
 
 def test_the_border_of_a_filtered_mark_is_as_probable_as_it_is_said_to_be():

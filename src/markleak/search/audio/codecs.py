@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import fft, linalg
-from scipy.ndimage import gaussian_filter1d, maximum_filter1d
+from scipy.ndimage import gaussian_filter1d
 
 from markleak.arrays import Array, Floats
 from markleak.core.model import HostModel, Mark
@@ -21,8 +21,8 @@ _WINDOW, _BANDS = 1024, 32
 # Such a mean does not fall 20 dB short by chance. The share of such patches that passes for a
 # codec is a third of what an edge in one band makes.
 _HOLE, _MOST_HOLES = 0.01, 1 / (3 * _BANDS)
-# In bands: how soon a codec's edge falls, and how far below it a mark may already be gone.
-_CLIFF, _FRAYED = 2, 8
+# A codec's edge falls that far within this many bands.
+_CLIFF = 2
 
 # In samples on each side of a border: the filters are learned over the first, the likelihood is
 # that of the second, and the border is sought within the third.
@@ -36,18 +36,17 @@ def has_holes(track: Track, mark: Floats) -> bool:
     """Whether parts of the sound are far quieter than the `mark`, which is given sample by sample.
 
     An added mark is a floor under the sound, so only what came later can have done that. A fitted
-    key is itself empty beyond a low-pass edge, so at a cliff it is taken to go on as below.
+    key is itself empty beyond a low-pass edge, so at a cliff it is taken to keep its usual level.
     """
     usable = ~frames_of(track.masked, _WINDOW).any(axis=1)
     if not usable.any():
         return False
     marked = track.observed + track.samples if track.host_known else track.observed
     sound, floor = (_patches(each)[usable] for each in (marked, mark))
-    below = maximum_filter1d(floor, _FRAYED, origin=(_FRAYED - 1) // 2)
-    at_a_cliff = np.minimum(below, np.roll(sound, _CLIFF, axis=1))
     # Lower down, a cliff may be the edge of a narrowband key.
-    upper = slice(_BANDS // 2, None)
-    floor[:, upper] = np.maximum(floor, at_a_cliff)[:, upper]
+    for band in reversed(range(_BANDS // 2, _BANDS)):
+        beyond = np.minimum(np.median(floor[:, :band], axis=1), sound[:, band - _CLIFF])
+        floor[:, band] = np.maximum(floor[:, band], beyond)
     return bool(np.mean(sound < _HOLE * floor) > _MOST_HOLES)
 
 
