@@ -19,7 +19,7 @@ from markleak.core.bits import BitCounts
 from markleak.core.equations import NormalEquations
 from markleak.core.fit import BlockPosterior, Fit
 from markleak.core.model import Calibration, HostModel, LookAlikes, Mark, Stratum, regressors
-from markleak.core.verdict import LogOdds
+from markleak.core.verdict import DECISIVE, LogOdds
 from markleak.grid import Shape
 
 # A narrowband carrier is believed only if it is this plain, in nats for each block.
@@ -82,10 +82,32 @@ class Repetition(_Additive):
         ratios = np.abs(self.total) ** 2 / np.maximum(noise, 1e-30)
         if min(ratios.shape[1:]) > 1:
             ratios = ratios[(slice(None), *[slice(1, None)] * (ratios.ndim - 1))]
-        kept = np.sort(ratios, axis=None)[:-2]
-        mean = max(float(kept.mean()), 1.0) if len(kept) else 1.0
-        # Half the bins are distinct, and each is exponential where nothing repeats.
-        return float(len(kept) / 2 * (mean - 1 - np.log(mean)))
+        # Half the bins are distinct, and each has two degrees of freedom.
+        return _excess_variance(np.sort(ratios, axis=None)[:-2])
+
+
+@dataclass(frozen=True, eq=False)
+class MeanCosines(_Additive):
+    """Sums over blocks of `LookAlikes.cosines` and of their squares, which confirm a repetition."""
+
+    total: Floats
+    power: Floats
+
+    @classmethod
+    def of(cls, cosines: Floats) -> "MeanCosines":
+        return cls(*(each.sum(axis=0, dtype=np.float64) for each in (cosines, cosines**2)))
+
+    def log_odds(self, design_effect: float) -> float:
+        """Without the strongest, which a scene's own shape makes, or any that a codec emptied."""
+        seen = self.power > 0
+        ratios = self.total[seen] ** 2 / (design_effect * self.power[seen])
+        return _excess_variance(np.sort(ratios)[:-1])
+
+
+def _excess_variance(squares: Floats) -> float:
+    """The log likelihood ratio for a variance over one, from the squares of Gaussian values."""
+    mean = max(float(squares.mean()), 1.0) if len(squares) else 1.0
+    return float(len(squares) / 2 * (mean - 1 - np.log(mean)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -236,6 +258,7 @@ class MarkTests(_Additive):
     """
 
     repetition: Repetition
+    cosines: MeanCosines | None
     symmetry: SymmetryTest
     whole: Bimodality
     broadband: Bimodality
@@ -303,8 +326,12 @@ class Statistics:
         of_common, of_carriers = self.design_effects[0], self.design_effects[1:].max()
         host_pattern = self.calibration.host_pattern_sd * self.equations.diagonalised[0][:, 0, 0]
         size, unknowns = self.equations.rhs[:, 0].size, self.equations.rhs[:, 1:].size
+        repeats = tests.repetition.log_odds(of_common, host_pattern)
+        if tests.quantised and tests.cosines is not None:
+            confirmed = tests.cosines.log_odds(of_common)
+            repeats = repeats if confirmed >= DECISIVE else min(repeats, confirmed)
         odds = LogOdds(
-            repeats=tests.repetition.log_odds(of_common, host_pattern),
+            repeats=repeats,
             varies_freely=tests.symmetry.log_odds(unknowns, of_carriers, quantised=tests.quantised),
             quantised=bool(tests.quantised),
             search_cost=search_cost,
@@ -354,6 +381,7 @@ def _tests(
     even = (np.zeros_like(symbols[:, :1]), np.array([0.5]))
     return MarkTests(
         repetition=Repetition.of(scores, host.block),
+        cosines=None if alike.cosines is None else MeanCosines.of(alike.cosines),
         symmetry=symmetry,
         whole=along(real * mark.carriers, symbols, p_one, unknowns),
         broadband=along(real * broad, symbols, p_one, unknowns),

@@ -178,6 +178,9 @@ class LookAlikes:
     symmetric
         Whether the host looks the same reversed along every axis, or only roughly so. With None,
         the test that rests on this is not made.
+    cosines
+        Scores as (n, ·) that average to zero in any host, whatever a codec has done to it. None if
+        the model's own `scores` do.
     strata
         For each block, one of `Stratum`. None if all are alike.
     residuals, place
@@ -189,6 +192,7 @@ class LookAlikes:
     narrowband: bool = False
     imitates_carrier: bool = False
     symmetric: bool | None = None
+    cosines: Floats | None = None
     strata: Array | None = None
     residuals: Floats | None = None
     place: Shape = ()

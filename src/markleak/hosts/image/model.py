@@ -15,6 +15,7 @@ from markleak.grid import Grid, Shape
 from markleak.hosts import calibrations
 from markleak.hosts.image import stencil
 from markleak.hosts.image.clipping import SaturatedBlocks, clipping_log_odds, declip, find_saturated
+from markleak.hosts.image.cosines import cosine_scores
 from markleak.hosts.image.gained import Footprints, gained_curvature, rounding_discount
 from markleak.hosts.image.graphics import flatness_log_odds
 from markleak.hosts.image.prediction import (
@@ -411,6 +412,9 @@ class ImageHostModel(HostModel):
         # A codec's rounding varies freely in smooth areas, even where it leaves no other trace.
         least = max(_FAINTEST, _CODEC_ROUNDING * self.models[0].plane.floor ** 0.5)
         faint = all(_is_the_host_s(model, own[1:], least) for model, own in self._with(mark))
+        cosines = None
+        if min(self.block) > 2 and not self.models[0].plane.host_removed:
+            cosines = np.hstack([cosine_scores(m.plane, m.grid) for m in self.models])
         return LookAlikes(
             quantised=any(model.has_blocking_artefacts for model in self.models),
             narrowband=True,
@@ -419,6 +423,7 @@ class ImageHostModel(HostModel):
                 for model, own in self._with(mark)
             ),
             symmetric=None if faint else symmetric,
+            cosines=cosines,
             strata=_strata(self.models[0]),
             residuals=np.hstack(residuals),
             place=(*self.origin, self.counts[1]),
