@@ -12,7 +12,7 @@ Gain = Literal["none", "rms", "peak", "texture"]
 DomainName = Literal["samples", "spectrum"]
 Placement = Literal["tiled", "corner", "stretched"]
 Doubt = Literal["offset", "key", "bits"]
-Cause = Literal["dither", "loop", "jpeg", "enlargement", "sensor", "quantiser"]
+Cause = Literal["dither", "loop", "jpeg", "enlargement", "sensor", "quantiser", "texture"]
 Defence = Literal[
     "none", "improved", "natural", "natural-whitened", "circular", "key-per-block", "key-per-file"
 ]

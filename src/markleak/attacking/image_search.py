@@ -11,6 +11,7 @@ from markleak.attacking.frames import (
     PRIMARIES,
     InputFile,
 )
+from markleak.attacking.image_causes import with_cause
 from markleak.attacking.image_sample import SearchSample
 from markleak.attacking.large import LargeBlockSearch
 from markleak.attacking.large_choice import Crowded, as_given, in_large_blocks
@@ -57,7 +58,7 @@ def search_images(
         found, offset = None, options.offset or (0, 0)
         if large_first and (finding := in_large_blocks(large, sample, None, {})):
             _check_scale(sample, finding.reader.channel, options)
-            found = large.result(finding)
+            found = with_cause(large.result(finding), sample)
             if not _suits_small_blocks(found):
                 return found
             options = replace(options, block=found.grid.block)
@@ -65,7 +66,7 @@ def search_images(
             return large.result(as_given(large, sample))
         small, crowded = _in_small_blocks(sample, options, message)
         if not large_first and (finding := in_large_blocks(large, sample, small, crowded)):
-            return large.result(finding)
+            return with_cause(large.result(finding), sample)
         agrees = found is None or small.odds.evidence.verdict == found.odds.evidence.verdict
         return small if agrees or found is None else found
 
@@ -170,7 +171,7 @@ def _result(
         eroded = first.is_eroded(fit.mark) or first.is_noisier_than_modelled(fit.mark)
     symbols = first.reported(fit.mark, eroded=eroded and sample.whole)
     whole = (BitPlace(0, 0, (0, 0), first.host.counts), symbols)
-    return SearchResult(
+    result = SearchResult(
         grid=found.grid,
         units=sample.units,
         options=replace(options, channel=channel, key_sd=found.options.key_sd, eroded=eroded),
@@ -184,6 +185,7 @@ def _result(
         trace=fit.trace,
         converged=fit.converged,
     )
+    return with_cause(result, sample, found)
 
 
 def _too_small(sample: SearchSample, grid: Grid, channel: str) -> InputError:

@@ -12,6 +12,7 @@ from markleak.attacking.frames import (
     InputFile,
     TileReader,
 )
+from markleak.attacking.image_causes import judged_by_key
 from markleak.attacking.image_search import search_images
 from markleak.attacking.large_frames import LargeBlockReader
 from markleak.attacking.message import FramedMessage, outlines
@@ -120,12 +121,23 @@ class ImageDomain(Domain):
         return in_order(each)
 
     def conclude(self, found: SearchResult, executor: Executor) -> tuple[SearchResult, KeyEstimate]:
+        found, key = self._with_key(found, executor)
+        if self.inputs[0].host is None:
+            source = self.inputs[0].source
+            one_picture = len(self.inputs) == 1 and source.medium == "image"
+            lossy = found.quantised or source.lossy
+            found = judged_by_key(found, key, lossy_picture=one_picture and lossy)
+        return found, key
+
+    def _with_key(
+        self, found: SearchResult, executor: Executor
+    ) -> tuple[SearchResult, KeyEstimate]:
         """After JPEG on the mark's own grid, fit the mark again through the quantiser."""
         lossy = [file.source.name for file in self.inputs if file.source.lossy or found.quantised]
         if lossy or found.mark.mask is not None:
             found = replace(found, units=replace(found.units, step=0.0))
         found, key = conclude(found)
-        plain = key.key.shape[1] == 1 and found.mark.mask is None
+        plain = key.key.shape[1] == 1 and found.mark.mask is None and not found.cause
         if not (found.quantised and is_jpeg_grid(found.grid) and plain):
             if lossy:
                 warn_of_lossy(lossy[0])

@@ -84,7 +84,8 @@ def concluded(domain: Domain, found: SearchResult, executor: Executor) -> Estima
     """The estimate that a fit to all the data gives."""
     if found.odds.evidence.verdict == "none":
         return _estimate(domain, found, None)
-    return _estimate(domain, *domain.conclude(found, executor))
+    found, key = domain.conclude(found, executor)
+    return _estimate(domain, found, None if found.odds.evidence.verdict == "none" else key)
 
 
 def conclude(

@@ -319,6 +319,16 @@ class Statistics:
             return np.ones(1 + len(self.bits.ones))
         return self.repeated_hosts.factors
 
+    def confirmed(self, repeats: float) -> float:
+        """These nats for a repetition, unless a test that needs no host model fails to see it.
+
+        The model's weights can make a pattern: after a codec, or around a fit that has gone astray.
+        """
+        if self.tests is None or self.tests.cosines is None:
+            return repeats
+        nats = self.tests.cosines.log_odds(self.design_effects[0])
+        return repeats if nats >= DECISIVE else min(repeats, nats)
+
     def log_odds(self, search_cost: float, *, may_switch: bool = True) -> LogOdds:
         tests, blocks = self.tests, self.bits.blocks
         if tests is None:
@@ -327,11 +337,8 @@ class Statistics:
         host_pattern = self.calibration.host_pattern_sd * self.equations.diagonalised[0][:, 0, 0]
         size, unknowns = self.equations.rhs[:, 0].size, self.equations.rhs[:, 1:].size
         repeats = tests.repetition.log_odds(of_common, host_pattern)
-        if tests.quantised and tests.cosines is not None:
-            confirmed = tests.cosines.log_odds(of_common)
-            repeats = repeats if confirmed >= DECISIVE else min(repeats, confirmed)
         odds = LogOdds(
-            repeats=repeats,
+            repeats=self.confirmed(repeats) if tests.quantised else repeats,
             varies_freely=tests.symmetry.log_odds(unknowns, of_carriers, quantised=tests.quantised),
             quantised=bool(tests.quantised),
             search_cost=search_cost,
@@ -409,12 +416,7 @@ def own_bits_log_odds(fit: Fit[HostModel], kinds: Array) -> Floats:
     mark's distortion adds is the same in all of them, and a true carrier's bit is not. The
     strongest carrier gets infinity.
     """
-    size, blocks = fit.mark.common.size, sum(part.host.n_blocks for part in fit.parts)
-    each = [
-        _amplitudes(part.host, fit.mark, part.symbols, size * part.host.n_blocks / blocks)
-        for part in fit.parts
-    ]
-    scores, peaks, seen = (np.concatenate(parts).T for parts in zip(*each, strict=True))
+    scores, peaks, seen = _pooled_amplitudes(fit)
     groups = 2 * kinds + (np.concatenate([part.symbols for part in fit.parts]).T > 0)
     order = np.argsort(-np.linalg.norm(fit.mark.carriers, axis=(0, 2)))
     odds = np.full(len(order), inf)
@@ -423,6 +425,35 @@ def own_bits_log_odds(fit: Fit[HostModel], kinds: Array) -> Floats:
         tests = (Bimodality.of(scores[k, its], peaks[k, its], fit.p_one[k]) for its in alike)
         odds[k] = min(odds[k], sum(test.against_any_peak for test in tests))
     return odds
+
+
+def alike_log_odds(fit: Fit[HostModel]) -> float:
+    """The nats for two peaks on the first carrier, among blocks that would show it equally well.
+
+    A regular texture gives sure zeros where the host is smooth, and any amplitude at all where the
+    texture is. That makes two peaks in all, but one in each class of block.
+    """
+    scores, peaks, seen = (each[0] for each in _pooled_amplitudes(fit))
+    ones = np.concatenate([part.symbols[:, 0] for part in fit.parts]) > 0
+    order = np.flatnonzero(seen)[np.argsort(peaks[seen])]
+    # Sturges's rule gives the number of classes.
+    classes = np.array_split(order, 1 + len(order).bit_length())
+    shares = ((ones[its].sum() + 1) / (len(its) + 2) for its in classes)
+    return sum(
+        Bimodality.of(scores[its], peaks[its], p_one).against_any_peak
+        for its, p_one in zip(classes, shares, strict=True)
+    )
+
+
+def _pooled_amplitudes(fit: Fit[HostModel]) -> tuple[Floats, Floats, Array]:
+    """The `_amplitudes` of all of a fit's blocks, each as (K, n)."""
+    size, blocks = fit.mark.common.size, sum(part.host.n_blocks for part in fit.parts)
+    each = [
+        _amplitudes(part.host, fit.mark, part.symbols, size * part.host.n_blocks / blocks)
+        for part in fit.parts
+    ]
+    scores, peaks, seen = (np.concatenate(parts).T for parts in zip(*each, strict=True))
+    return scores, peaks, seen
 
 
 def _bimodality(

@@ -110,7 +110,7 @@ def attack_finding(estimate: Estimate, score: Score | None) -> PageFinding:
     facts = tuple(_facts(estimate, score))
     cautions = tuple(_cautions(estimate))
     if cause := cause_in_words(estimate):
-        headline = "A pattern repeats, but it has another likely cause than a key"
+        headline = "A pattern repeats, but it may have another cause than a key"
         sentence = f"A pattern repeats over {seen}. {cause}"
         return PageFinding("partly", headline, (sentence, *cautions), facts)
     if estimate.verdict == "pattern" and estimate.separated:

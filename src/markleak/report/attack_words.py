@@ -14,11 +14,12 @@ CAUSE_SENTENCES: dict[Cause, str] = {
     "dither": "It looks like ordered dither or a halftone screen, which follows the picture's "
     "own brightness.",
     "loop": "It looks like a loop: the content itself repeats.",
-    "jpeg": "It looks like the trace of JPEG compression, on that codec's own grid.",
+    "jpeg": "It looks like the trace of JPEG compression, or of a codec like it.",
     "enlargement": "It looks like the trace of an enlargement, which repeats with its factor.",
-    "sensor": "It may be the fixed pattern of a camera's sensor.",
+    "sensor": "It may be a constant mark, or the fixed pattern of a camera's sensor.",
     "quantiser": "It looks like a quantiser's work: a mark of that kind, or a codec. That adds "
     "no fixed key, so this attack cannot read its bits.",
+    "texture": "It looks like a regular texture in the scene, such as a mesh or a fabric.",
 }
 DOUBT_SENTENCES: dict[Doubt, str] = {
     "offset": "Another offset fits nearly as well, so the key may be shifted, and a picture's "

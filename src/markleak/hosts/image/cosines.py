@@ -14,10 +14,15 @@ from markleak.grid import Grid
 from markleak.hosts.image.tile import Plane
 
 
+def without_stripes(blocks: Floats) -> Floats:
+    """The DCT of (n, height, width) blocks less its first row and column, as (n, ·)."""
+    cosines: Floats = fft.dctn(blocks, axes=(1, 2), norm="ortho")
+    return cosines[:, 1:, 1:].reshape(len(blocks), -1)
+
+
 def cosine_scores(plane: Plane, grid: Grid) -> Floats:
-    """Each block's DCT without its stripes, over its own mean square, as (n, ·)."""
-    blocks = grid.rows(plane.samples).reshape(-1, *grid.block)
-    cosines = fft.dctn(blocks, axes=(1, 2), norm="ortho")[:, 1:, 1:].reshape(len(blocks), -1)
+    """Each block `without_stripes`, over its own mean square, as (n, ·)."""
+    cosines = without_stripes(grid.rows(plane.samples).reshape(-1, *grid.block))
     if plane.is_rounded:
         # Blocks that are alike round alike. That error stays under a level, at 3.5 deviations.
         cosines *= np.abs(cosines) > 1

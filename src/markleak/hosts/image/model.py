@@ -32,6 +32,9 @@ from markleak.hosts.image.stencil import DAMPING, FilterGroup, stencil_for
 from markleak.hosts.image.tile import Plane, Tile
 from markleak.masks import mask_gains
 
+FAINTEST_CARRIER, LOUDEST_CARRIER = 0.25, 32.0
+"""In levels of 255. Only a sparse carrier in whole numbers is fainter, and none is louder."""
+
 _FIRST_GUESS = {(0, -1): 0.5, (-1, 0): 0.5}
 _TRUST_IN_IMPUTED = 0.03
 _MOST_CLIPPED = 0.1
@@ -39,8 +42,6 @@ _FEWEST_IN_STATE = 4
 _SURE = 0.9999
 # A mark whose size varies also patterns the variance, but by less than this factor.
 _SHARP_EDGES = 1.8
-# In levels of 255. Only a sparse carrier in whole numbers is under the first. None tops the last.
-_FAINTEST, _LOUDEST = 0.25, 32.0
 # In deviations of a plane's floor. The rounding of unmarked JPEGs reached 0.3.
 _CODEC_ROUNDING = 0.45
 
@@ -410,7 +411,7 @@ class ImageHostModel(HostModel):
         residuals = [m.weights * m.unexplained(own, symbols)[0] for m, own in self._with(mark)]
         symmetric = all(model.is_symmetric(on_codec_grid=aligned) for model in self.models)
         # A codec's rounding varies freely in smooth areas, even where it leaves no other trace.
-        least = max(_FAINTEST, _CODEC_ROUNDING * self.models[0].plane.floor ** 0.5)
+        least = max(FAINTEST_CARRIER, _CODEC_ROUNDING * self.models[0].plane.floor ** 0.5)
         faint = all(_is_the_host_s(model, own[1:], least) for model, own in self._with(mark))
         cosines = None
         if min(self.block) > 2 and not self.models[0].plane.host_removed:
@@ -419,7 +420,7 @@ class ImageHostModel(HostModel):
             quantised=any(model.has_blocking_artefacts for model in self.models),
             narrowband=True,
             imitates_carrier=all(
-                _is_the_host_s(model, own[1:], _FAINTEST * _may_be_rounding(model, own[1:]))
+                _is_the_host_s(model, own[1:], FAINTEST_CARRIER * _may_be_rounding(model, own[1:]))
                 for model, own in self._with(mark)
             ),
             symmetric=None if faint else symmetric,
@@ -498,7 +499,7 @@ def _is_the_host_s(model: PlaneModel, carriers: Floats, least: float) -> bool:
     """A chessboard has two states too, and so has a codec's rounding in a smooth area."""
     if model.plane.host_removed or not model.plane.is_rounded:
         return False
-    return not least <= np.sqrt(np.mean(carriers**2)) <= _LOUDEST
+    return not least <= np.sqrt(np.mean(carriers**2)) <= LOUDEST_CARRIER
 
 
 def _may_be_rounding(model: PlaneModel, carriers: Floats) -> bool:

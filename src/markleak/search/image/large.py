@@ -21,11 +21,13 @@ from markleak.core.model import AttackOptions, Mark
 from markleak.core.schemes import key_shares
 from markleak.core.spectrum import as_prior, learn_spectrum
 from markleak.core.spread import excess_spread
+from markleak.core.verdict import LogOdds
 from markleak.estimate import Evidence
 from markleak.grid import Grid, Shape
 from markleak.hosts.image.large import BlockStack, LargeBlockHostModel
 from markleak.limits import most_carriers
 from markleak.masks import FEATURES, KNOTS, gains_at, mask_features, mask_gains, texture_mask
+from markleak.search.image.causes import is_a_mesh
 from markleak.search.image.scenes import follows_time, same_scene, unrelated
 from markleak.search.repeats import BlockGram, SharedPatterns
 
@@ -127,6 +129,9 @@ class LargeBlockTest:
             return read(gram, replace(options, scheme="constant"), most)
 
         best = max(map(tested, views), key=_pattern_evidence)
+        if best.evidence.verdict != "none" and not told and is_a_mesh(scores, best.shared.amounts):
+            nothing = LogOdds(repeats=0.0, search_cost=cost)
+            return replace(best, shared=replace(best.shared, odds=nothing))
         if best.evidence.verdict == "none" or (sums := _in_cells(scores, best.shared)) is None:
             return best
         # Among so few unknowns the host's widest directions stand out too, so none is added.
