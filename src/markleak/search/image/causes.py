@@ -66,6 +66,8 @@ def _cause_of_states(
         return "texture"
     if patches and unseen and strongest.is_narrow:
         return "texture"
+    # Natural watermarking's amplitude follows the host too, but the symmetry test sees its key.
+    unseen = unseen and found.odds.varies_freely < DECISIVE
     return "texture" if unseen and alike_log_odds(fit) < -DECISIVE else None
 
 
