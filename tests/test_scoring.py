@@ -177,3 +177,16 @@ def test_blocks_without_evidence_are_counted_in_a_note():
     result = score(estimate_of(secret, bit_probability=probability), secret)
     assert result.bit_error_rate == secret.bits[:50].sum() / 200
     assert "50 blocks give no evidence" in result.notes[0]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("seed", range(3))
+def test_bits_on_a_grid_that_is_a_little_off_keep_their_sign(sign, seed):
+    rng = np.random.default_rng(seed)
+    secret = Secret(key=rng.standard_normal(64), bits=rng.random(200) < 0.5, scheme="antipodal")
+    key = sign * np.roll(secret.key, -3)
+    probability = 0.5 + sign * (secret.bits - 0.5)
+    estimate = estimate_of(secret, key=key, key_zero=-key, offset=(3,), bit_probability=probability)
+    result = score(estimate, secret)
+    assert (result.bit_error_rate, result.swapped) == (0, sign < 0)
+    assert result.key_error > 1

@@ -203,7 +203,10 @@ def _score_keys(estimate: Estimate, secret: Secret, symmetric: bool) -> tuple[Sc
         return Score(notes=(note,)), unpaired
     size = stacks[0][0].size
     found, (w, w_zero) = stacks[0].reshape(4, -1, size), stacks[1].reshape(2, -1, size)
-    pairing = Pairing.best(_unit(w - w_zero) @ _unit(found[0] - found[1]).T, symmetric)
+    # A key on a grid that is a little off is shifted, and its bits are still that carrier's.
+    shifted = estimate.offset != secret.offset and estimate.block == secret.block
+    cosines = _cosines(w - w_zero, found[0] - found[1], secret.block if shifted else ())
+    pairing = Pairing.best(cosines, symmetric)
     paired, ordered = pairing.partners >= 0, np.array([pairing.ordered(each) for each in found])
 
     notes: tuple[str, ...] = ()
@@ -262,6 +265,18 @@ def _with_intervals(estimate: Estimate) -> Floats:
 def _unit(rows: Floats) -> Floats:
     norms = np.linalg.norm(rows, axis=1, keepdims=True)
     return np.asarray(rows / np.where(norms, norms, 1))
+
+
+def _cosines(true: Floats, found: Floats, block: Shape) -> Floats:
+    """Between two sets of rows, each pair at the cyclic shift of `block` where it is largest."""
+    if not block:
+        return _unit(true) @ _unit(found).T
+    axes = tuple(range(1, 1 + len(block)))
+    its, mine = (
+        np.fft.fftn(_unit(x).reshape(len(x), *block, -1), axes=axes) for x in (true, found)
+    )
+    shifts = (np.fft.ifftn(np.vecdot(mine, each), axes=axes).real for each in its)
+    return np.array([[max(pair.min(), pair.max(), key=abs) for pair in row] for row in shifts])
 
 
 def _overlap(found: Floats, true: Floats) -> float:

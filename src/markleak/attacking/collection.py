@@ -7,10 +7,11 @@ the key, they alone are read again.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import accumulate, groupby
 from math import log, log10
+from operator import itemgetter
 
 import numpy as np
 
@@ -207,18 +208,7 @@ class Collection:
         )
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Cropped(Source):
-    """Another source from `start` on, in each plane's own samples."""
-
-    whole: Source
-    start: Shape
-
-    def frames(self) -> Iterator[Frame]:
-        index = tuple(slice(at, None) for at in self.start)
-        return (frame.mapped(lambda plane: plane[index]) for frame in self.whole.frames())
-
-
 def _cropped(source: Source, start: Shape) -> Source:
-    shared = {each.name: getattr(source, each.name) for each in fields(Source)}
-    return _Cropped(**shared, whole=source, start=start) if any(start) else source
+    """A source from `start` on, in each plane's own samples."""
+    cut = itemgetter(tuple(slice(at, None) for at in start))
+    return source.mapped(partial(Frame.mapped, change=cut)) if any(start) else source

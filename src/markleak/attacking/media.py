@@ -41,7 +41,8 @@ def _attack(
 ) -> Estimate:
     domain_of = _domain_for(sources[0], options)
     # Known bits say which blocks each file has, and a key in the spectrum has no phases to test.
-    if len(sources) == 1 or options.bits is not None or options.domain != "samples":
+    can_be_sorted = options.bits is None and options.domain == "samples"
+    if len(sources) == 1 or not (options.may_be_mixed and can_be_sorted):
         return run_pipeline(domain_of(sources, hosts, options, executor), executor)
     inputs = [InputFile(n, each, hosts[n] if hosts else None) for n, each in enumerate(sources)]
     return Collection(domain_of, inputs, options, executor).attack()

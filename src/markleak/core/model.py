@@ -36,6 +36,8 @@ class AttackOptions:
         One block is a whole picture, frame or recording.
     may_be_rescaled
         Pictures may be resampled to a fractional period, if nothing that is given fixes the grid.
+    may_be_mixed
+        Some of the files may be cropped or unmarked, so each is checked.
     bits, bits_per_block
         The known message, block after block, and how many carriers it may be meant for.
     dwr, key_sd
@@ -57,6 +59,7 @@ class AttackOptions:
     whole: bool = False
     offset: Shape | None = None
     may_be_rescaled: bool = True
+    may_be_mixed: bool = True
     carriers: int | None = None
     domain: DomainName = "samples"
     scheme: Scheme | Literal["auto"] = "auto"

@@ -1,8 +1,6 @@
 """Pictures read on a lattice on which a fractional period is a whole number of samples."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -16,35 +14,21 @@ from markleak.media.source import Source
 _LOBES = 6
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Resampled(Source):
-    """Another source, with `steps` of its own samples between the new ones along each axis."""
-
-    original: Source
-    steps: tuple[float, ...]
-
-    def frames(self) -> Iterator[Frame]:
-        return map(self._frame, self.original.frames())
-
-    def _frame(self, frame: Frame) -> Frame:
-        def interpolated(plane: Array) -> Array:
-            down, across = map(_interpolation, plane.shape, self.steps)
-            return np.ascontiguousarray(frame.fitted((across @ (down @ plane).T).T))
-
-        alpha = None if frame.alpha is None else interpolated(frame.alpha)
-        return replace(frame, planes=tuple(map(interpolated, frame.planes)), alpha=alpha)
-
-
 def resampled(source: Source, period: Period, block: Shape) -> Source:
     """A source with `block` samples in each `period`, or itself if there is no period.
 
     The top left corners coincide, as they do when a picture is rescaled. Whole-numbered samples are
     rounded again, which keeps clipping in sight and puts a floor under any band that is empty.
     """
-    if not period:
-        return source
-    shared = {each.name: getattr(source, each.name) for each in fields(Source)}
-    return _Resampled(**shared, original=source, steps=tuple(np.divide(period, block).tolist()))
+    return source.mapped(partial(_resampled_frame, period, block)) if period else source
+
+
+def _resampled_frame(period: Period, block: Shape, frame: Frame) -> Frame:
+    def interpolated(plane: Array) -> Array:
+        down, across = map(_interpolation, plane.shape, np.divide(period, block).tolist())
+        return np.ascontiguousarray(frame.fitted((across @ (down @ plane).T).T))
+
+    return frame.mapped(interpolated)
 
 
 @lru_cache(maxsize=8)

@@ -1,8 +1,8 @@
 """An input that has been recognised, and is decoded only on demand."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, fields
 from itertools import zip_longest
 from math import log10, sqrt
 from pathlib import Path
@@ -54,6 +54,20 @@ class Source(ABC):
             for done, frame in enumerate(self.frames()):
                 progress(stage, done, None)
                 yield frame
+
+    def mapped(self, change: Callable[[Frame], Frame]) -> "Source":
+        """This source with a picklable `change` made to each frame as it is read."""
+        shared = {each.name: getattr(self, each.name) for each in fields(Source)}
+        return _MappedSource(**shared, original=self, change=change)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _MappedSource(Source):
+    original: Source
+    change: Callable[[Frame], Frame]
+
+    def frames(self) -> Iterator[Frame]:
+        return map(self.change, self.original.frames())
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -289,9 +289,11 @@ def quiet_attack(
     files: Sequence[Source], options: AttackOptions, hosts: Sequence[Source] | None = None
 ) -> Estimate | None:
     """The adaptive attack's estimate, or None if it finds no mark or refuses these files."""
+    # The audit's files are all marked, and just as the embedder left them.
+    options = replace(options, may_be_rescaled=False, may_be_mixed=False)
     try:
         with warnings.catch_warnings(action="ignore", category=MarkleakWarning):
-            estimate = run_attack(files, replace(options, may_be_rescaled=False), hosts)
+            estimate = run_attack(files, options, hosts)
     except InputError:
         return None
     return None if estimate.verdict == "none" else estimate
