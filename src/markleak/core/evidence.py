@@ -98,10 +98,13 @@ class MeanCosines(_Additive):
         return cls(*(each.sum(axis=0, dtype=np.float64) for each in (cosines, cosines**2)))
 
     def log_odds(self, design_effect: float) -> float:
-        """Without the strongest, which a scene's own shape makes, or any that a codec emptied."""
+        """Over the cosines that a codec has not emptied.
+
+        A scene's own shape can make one of them, so the strongest counts only as the next does.
+        """
         seen = self.power > 0
-        ratios = self.total[seen] ** 2 / (design_effect * self.power[seen])
-        return _excess_variance(np.sort(ratios)[:-1])
+        ratios = np.sort(self.total[seen] ** 2 / (design_effect * self.power[seen]))
+        return _excess_variance(np.append(ratios[:-1], ratios[-2:-1]))
 
 
 def _excess_variance(squares: Floats) -> float:

@@ -62,8 +62,12 @@ def _cause_of_states(
         return "quantiser"
     # A codec also leaves zeros where the host is smooth, but then the mean block shows the key.
     unseen = found.odds.repeats < DECISIVE and fit.choice.scheme != "antipodal"
-    if patches and strongest.follows_host and (strongest.is_narrow or _outline_an_object(found)):
-        return "texture"
+    if patches and strongest.follows_host:
+        if strongest.is_narrow or _outline_an_object(found):
+            return "texture"
+        if found.odds.two_states < DECISIVE:
+            # Only the pattern's contrast varies, as a screen's does with the size of its dots.
+            return "dither"
     if patches and unseen and strongest.is_narrow:
         return "texture"
     # Natural watermarking's amplitude follows the host too, but the symmetry test sees its key.
