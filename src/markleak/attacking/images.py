@@ -147,6 +147,9 @@ class ImageDomain(Domain):
         found = executor.run(partial(_through_quantiser, first, found, key))
         found = pool(executor.stream(self.chunks(found, executor.workers, jpeg=True)), found)
         statistics = replace(found.statistics, repeated_hosts=pixels.statistics.repeated_hosts)
+        if not found.converged:
+            # This fit wanders where the quantiser has left next to nothing of the mark.
+            found = replace(found, doubts=found.doubts | {"key"})
         return conclude(replace(found, statistics=statistics))
 
 

@@ -11,7 +11,7 @@ from scipy import ndimage
 from markleak.arrays import Array
 from markleak.benchmarks.cases import as_grey, save_image
 from markleak.benchmarks.catalogue import CalibrationCase
-from markleak.benchmarks.supply import middle, read_recording
+from markleak.benchmarks.supply import read_recording
 from markleak.errors import InputError
 from markleak.marking.embedding import EmbedOptions, mark_array, mark_frames
 from markleak.media import Frame, Source, open_source, write_frames
@@ -48,8 +48,8 @@ class CalibrationHost:
             raise InputError(f"{source.name} is under {_LEAST_SIDE} pixels on a side")
         colour = None
         if frames[0].layout == "rgb" and frames[0].bit_depth == 8:
-            colour = np.stack([middle(plane, _SIDE) for plane in frames[0].planes], axis=-1)
-        return cls(source.name, [middle(as_grey(frame), _SIDE) for frame in frames], colour)
+            colour = np.stack([_middle(plane) for plane in frames[0].planes], axis=-1)
+        return cls(source.name, [_middle(as_grey(frame)) for frame in frames], colour)
 
     @property
     def digest(self) -> int:
@@ -96,3 +96,9 @@ class CalibrationHost:
         height, width = (side // 16 * 16 for side in greys[-1].shape)
         chroma = np.full((height // 2, width // 2), 128, np.uint8)
         return [Frame((grey[:height, :width], chroma, chroma), "yuv", (0, 255)) for grey in greys]
+
+
+def _middle(picture: Array) -> Array:
+    """Cut along a codec's blocks, so that a host that was once compressed keeps its grid."""
+    top, left = (max(0, length - _SIDE) // 32 * 16 for length in picture.shape)
+    return picture[top : top + _SIDE, left : left + _SIDE].copy()

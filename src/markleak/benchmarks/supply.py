@@ -49,7 +49,7 @@ class HostSupply:
         sounds = (read_recording(source) for source in sources if source.medium == "audio")
         photographs = islice(read_photographs(pictures), _MOST_PHOTOGRAPHS) if pictures else ()
         return cls(
-            [TrialHosts(each.name, [middle(each.samples, _LONGEST_SIDE)]) for each in photographs],
+            [TrialHosts(each.name, [_middle(each.samples, _LONGEST_SIDE)]) for each in photographs],
             list(islice(sounds, _MOST_RECORDINGS)),
         )
 
@@ -60,7 +60,7 @@ class HostSupply:
         large = [each for each in self.photographs if min(each.samples[0].shape) >= case.side]
         if case.files == 1:
             return [
-                TrialHosts(each.name, [middle(each.samples[0], case.side)])
+                TrialHosts(each.name, [_middle(each.samples[0], case.side)])
                 for each in large[: case.trials]
             ]
         pictures, count = [each.samples[0] for each in large], max(case.files, case.rival_files)
@@ -93,7 +93,7 @@ def crops(pictures: Sequence[Array], side: int, count: int, rng: np.random.Gener
     return TrialHosts(f"crops of {side}×{side}", chosen, reused=max(0, len(chosen) - len(squares)))
 
 
-def middle(picture: Array, side: int) -> Array:
+def _middle(picture: Array, side: int) -> Array:
     top, left = (max(0, length - side) // 2 for length in picture.shape)
     return picture[top : top + side, left : left + side].copy()
 

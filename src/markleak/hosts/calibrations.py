@@ -1,7 +1,8 @@
 """Every constant by which a host model's intervals are widened, in one place.
 
 `markleak benchmark calibration` refits those in `REFITTED` on one set of media, and checks them on
-another. The rest were set by hand on the photographs and recordings that shaped the models.
+another. `JPEG_ERROR` comes from that refit. All the others were set by hand, on the photographs and
+recordings that shaped the models. docs/calibration.md sets them beside their refitted values.
 """
 
 from dataclasses import replace
@@ -18,8 +19,8 @@ SOUND_OVERDISPERSION = 1.25
 LASTING_ERROR = 0.004
 # Gain times key was rounded to whole levels, with errors that recur wherever the gain does.
 MASK_ERROR = 0.05
-# The tails of a picture's cosines are not quite logistic.
-JPEG_ERROR = 0.1
+# A picture's cosines are not quite logistic, and far from it if it was a JPEG before it was marked.
+JPEG_ERROR = 0.26
 # A recording's gains come from a guess at the host, and embedders round the scaled key.
 GAIN_ERROR = 0.01
 
