@@ -210,8 +210,7 @@ class Estimate:
 
         Files that lack the mark have no bits to get wrong, and are left out.
         """
-        # In sound the rival offsets are a few samples apart, which changes no bit.
-        if "bits" in self.doubts or ("offset" in self.doubts and len(self.block) > 1):
+        if "bits" in self.doubts:
             return nan
         table = self.carrier_probability
         if len(set(found := [span.mark_found for span in self.files])) > 1:

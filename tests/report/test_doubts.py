@@ -41,9 +41,9 @@ def test_a_cause_is_named_everywhere(cause, make_estimate, capsys):
 
 def test_withheld_figures_are_null_or_words_and_never_nan(make_estimate, camera, capsys):
     unknown = np.full((8, 8), np.nan)
-    estimate = make_estimate(((1, 4, 4), (1, 4, 4)), doubts=("offset",), key_sd=unknown)
+    estimate = make_estimate(((1, 4, 4), (1, 4, 4)), doubts=("offset", "bits"), key_sd=unknown)
     fields = as_json(estimate)
-    assert fields["doubts"] == ["offset"]
+    assert fields["doubts"] == ["offset", "bits"]
     assert fields["expected_key_error"] is fields["expected_bit_error_rate"] is None
     assert fields["files"][0]["expected_bit_error_rate"] is None
     text = shown(estimate, capsys)

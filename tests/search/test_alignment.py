@@ -62,7 +62,8 @@ def test_on_pure_texture_at_40_db_the_offset_is_right_or_in_doubt(texture, is_pl
     marked, secret = markleak.embed(getattr(data, texture)().astype(float), dwr=40, rng=0)
     estimate = markleak.attack(marked[1:, 7:], scheme="on-off")
     assert estimate.verdict != "none"
-    assert ("offset" not in estimate.doubts) == is_plain
+    assert estimate.doubts == (() if is_plain else ("offset", "bits"))
+    assert np.isfinite(estimate.expected_bit_error_rate) == is_plain
     if is_plain:
         assert estimate.offset == (7, 1)
         assert np.linalg.norm(estimate.key - secret.key) < 0.17 * np.linalg.norm(secret.key)

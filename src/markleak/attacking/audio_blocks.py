@@ -91,6 +91,7 @@ class ShortBlocks:
             grid=best.true_grid,
             placement="corner" if best.window and best.window.whole else "tiled",
             separated=best.separated,
+            # The rival offsets are a few samples apart, which changes no bit.
             doubts=frozenset(["offset"] if best.offset_in_doubt else []),
             cause=_cause(best),
         )

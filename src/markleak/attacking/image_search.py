@@ -161,7 +161,8 @@ def _grid_search(
 def _result(
     sample: SearchSample, channel: str, found: GridFit, options: AttackOptions
 ) -> SearchResult:
-    doubts: frozenset[Doubt] = frozenset(["offset"] if found.offset_in_doubt else [])
+    # The rival offsets lie anywhere in the block, and each has other bits.
+    doubts: frozenset[Doubt] = frozenset(["offset", "bits"] if found.offset_in_doubt else [])
     if found.evidence.verdict != "none":
         found = with_mask(found, lossy=sample.lossy)
     fit, first = found.fit, found.fit.parts[0]

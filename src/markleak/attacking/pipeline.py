@@ -181,7 +181,7 @@ def _estimate(domain: Domain, found: SearchResult, key: KeyEstimate | None) -> E
     if key.scheme == "constant":
         probability = np.ones((n_blocks, len(one)))
         # Without switching a grid has no edges, and any offset is right.
-        found = replace(found, doubts=found.doubts - {"offset"})
+        found = replace(found, doubts=found.doubts - {"offset", "bits"})
     if options.eroded and options.domain == "samples" and deviation.any():
         # What a codec does to every block alike is a bias, which nothing in the file can measure.
         found = replace(found, doubts=found.doubts | {"key"})

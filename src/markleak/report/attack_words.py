@@ -22,12 +22,12 @@ CAUSE_SENTENCES: dict[Cause, str] = {
     "texture": "It looks like a regular texture in the scene, such as a mesh or a fabric.",
 }
 DOUBT_SENTENCES: dict[Doubt, str] = {
-    "offset": "Another offset fits nearly as well, so the key may be shifted, and a picture's "
-    "bits wrong. No expected errors are given for those. Give the offset if you know it.",
+    "offset": "Another offset fits nearly as well, so the key may be shifted, and it has no "
+    "intervals. Give the offset if you know it.",
     "key": "The mark does not fit the model, as after lossy compression or rescaling. The "
     "estimate shows what is left of the key, and the one that was embedded may differ by an "
     "unknown amount.",
-    "bits": "The blocks do not behave as the model's bits do, so no expected bit errors are given.",
+    "bits": "The bits may be those of a wrong grid, so no expected bit errors are given.",
 }
 
 
