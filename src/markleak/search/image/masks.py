@@ -160,7 +160,7 @@ def _has_own_bits(masked: GridFit) -> Array:
         return np.ones(len(fit.p_one), bool)
     gains = np.concatenate([part.host.models[0].block_gains for part in fit.parts])
     edges = np.quantile(gains, np.arange(1, _GAIN_CLASSES) / _GAIN_CLASSES)
-    return own_bits_log_odds(fit, np.searchsorted(edges, gains)) > 0
+    return own_bits_log_odds(fit, np.searchsorted(edges, gains)) > DECISIVE
 
 
 def _with_only(masked: GridFit, kept: Array) -> GridFit:
