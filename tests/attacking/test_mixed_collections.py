@@ -5,13 +5,17 @@ import pytest
 from audio_samples import music
 from cluster_samples import write_video
 from image_samples import eight_bit, landscape
-from marking_samples import run, squared_error
+from marking_samples import estimate_of, run, squared_error
 from PIL import Image
 
 import markleak
 from markleak.api.decoding import read
 from markleak.attacking import pooling
+from markleak.attacking.frames import InputFile
 from markleak.attacking.images import ImageDomain
+from markleak.attacking.survey import survey
+from markleak.media import open_sources
+from markleak.parallel.executor import Local
 
 TOLD = {"block": 8, "carriers": 1, "gain": "none"}
 
@@ -108,3 +112,15 @@ def test_a_key_for_whole_pictures_is_not_found_in_a_file_that_only_helped_to_fit
     estimate = markleak.attack([hosts[0], *marked[1:7], hosts[7]], block="whole")
     assert [file.mark_found for file in estimate.files] == [False, *[True] * 6, False]
     assert estimate.scheme == "antipodal"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_file_is_left_out_for_the_cross_talk_of_whole_file_carriers(seed):
+    hosts = [eight_bit(landscape(n, (64, 64), roughness=2)) for n in range(40)]
+    design = {"block": "whole", "scheme": "antipodal", "carriers": 16, "dwr": 14}
+    key = markleak.embed(hosts[0], rng=seed, **design)[1]
+    marked = (markleak.embed(host, key=key, rng=40 * seed + n)[0] for n, host in enumerate(hosts))
+    inputs = [InputFile(n, source, None) for n, source in enumerate(open_sources(list(marked)))]
+    known = estimate_of(key, carriers=key.carriers, placement=key.placement)
+    homes = dict.fromkeys(range(40), (0, 0))
+    assert survey(known, inputs, homes, frozenset(), Local()) == homes

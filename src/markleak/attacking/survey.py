@@ -56,6 +56,10 @@ def survey(
     chosen = np.linspace(0, len(fitted) - 1, min(len(fitted), _MOST_WITNESSES)).round()
     called = visits([fitted[int(place)] for place in chosen])
     witnesses = executor.stream(called).gather(partial(_Witness.of, key))
+    # In n blocks a carrier's imprint grows as n, and that of each other carrier as the root of n.
+    blocks, others = sum(each.imprint.blocks for each in witnesses), len(estimate.carriers) - 1
+    if key.template.switches and len(witnesses) > 1 and blocks < 2 * DECISIVE * others:
+        return dict(homes)
     panel = _Panel.of(key, witnesses).in_agreement()
     sightings = panel.cleared(homes)
     if files := [n for n in range(len(inputs)) if n not in confirmed and n not in sightings]:
