@@ -10,7 +10,7 @@ demo: $(VENV)/.runtime
 		--watermarker examples/tile.py
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 -q
+	$(BIN)/pytest -n 2 --dist loadfile -q
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -244,10 +244,10 @@ class Estimate:
         if self.verdict == "none":
             return f"<Estimate by {self.method}: no mark found>"
         several = f" with {len(self.carriers)} carriers" * (len(self.carriers) > 1)
+        error = "not known" if np.isnan(self.carrier_sd).any() else f"{self.expected_key_error:.2g}"
         return (
             f"<Estimate by {self.method}: {self.verdict}, {self.scheme}{several}, {self.n_blocks} "
-            f"blocks of {describe_shape(self.block)}, "
-            f"expected key error {self.expected_key_error:.2g}>"
+            f"blocks of {describe_shape(self.block)}, expected key error {error}>"
         )
 
     def save(self, path: PathLike, *, force: bool = False) -> None:

@@ -75,3 +75,17 @@ def test_an_estimate_that_is_not_separated_removes_but_does_not_read():
 def test_an_estimate_keeps_its_domain_and_placement():
     estimate = Estimate.load(FORMAT_2 / "spectrum.estimate.npz")
     assert (estimate.domain, estimate.placement) == ("spectrum", "stretched")
+
+
+def test_an_estimate_keeps_each_file_s_offset_and_presence():
+    files = Estimate.load(FORMAT_2 / "collection.estimate.npz").files
+    assert [file.offset for file in files] == [(0, 0), (5, 3), (0, 0)]
+    assert [file.mark_found for file in files] == [True, True, False]
+
+
+def test_an_estimate_keeps_its_period_its_doubts_and_its_cause():
+    rescaled = Estimate.load(FORMAT_2 / "rescaled.estimate.npz")
+    assert rescaled.period == pytest.approx((7.2, 7.2), abs=0.01)
+    assert (rescaled.doubts, rescaled.cause) == (("key",), None)
+    assert repr(rescaled).endswith("expected key error not known>")
+    assert Estimate.load(FORMAT_2 / "sensor.estimate.npz").cause == "sensor"
