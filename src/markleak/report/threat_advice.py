@@ -78,10 +78,12 @@ def _on_the_mark(profile: SchemeProfile) -> Iterator[Advice]:
             THREATS,
         )
     if profile.family in ("pattern", "spectrum"):
-        where = " in the spectrum" * (profile.family == "spectrum")
+        spectral = profile.family == "spectrum"
+        where = " in the spectrum" * spectral
+        likeness = profile.in_spectrum if spectral else profile.in_samples
         yield Advice(
             "Use a fresh pattern for each file",
-            f"One key leaves much the same pattern{where} in every file.",
+            f"One key's marks in different files correlate by {likeness:.2g}{where}.",
             "Draw it from the key and a nonce, or a robust fingerprint of the host, so that files "
             "have nothing in common to pool. examples/fresh_key.py shows one way.",
             THREATS,

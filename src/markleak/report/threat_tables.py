@@ -21,8 +21,8 @@ from markleak.report.threat_text import STATUS_TONES, knows, score, short_answer
 from markleak.report.threat_verdicts import ThreatVerdict, verdict, was_attacked
 
 _FAMILIES: dict[Family, str] = {
-    "pattern": "One pattern, added to the samples of every host",
-    "spectrum": "One pattern in the spectrum of every host",
+    "pattern": "A pattern that different hosts share, at least in part",
+    "spectrum": "A pattern that the spectra of different hosts share, at least in part",
     "quantiser": "A quantiser",
     "host-dependent": "Different in each host, with no fixed pattern or quantiser found",
 }
