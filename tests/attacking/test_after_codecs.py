@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from image_samples import after_jpeg, photograph
+from image_samples import after_jpeg, eight_bit, landscape, photograph
+from marking_samples import estimate_of, squared_error
 from PIL import Image
 from skimage import data
 
@@ -62,3 +63,14 @@ def test_a_sparse_key_in_whole_levels_is_no_trace_of_the_host_s_codec():
     estimate = markleak.attack(marked, **TOLD)
     assert estimate.verdict == "message"
     assert markleak.score(estimate, secret).exact
+
+
+def test_removal_leaves_alone_the_blocks_from_which_the_mark_was_erased():
+    host = eight_bit(landscape(0, (192, 192), roughness=2))
+    marked, secret = markleak.embed(host, dwr=20, rng=0)
+    marked[96:] = host[96:]
+    # What an attack rightly says: the lower blocks' bits could have been anything.
+    probability = np.where(np.arange(576) < 288, secret.bits, 0.5)
+    estimate = estimate_of(secret, bit_probability=probability, doubts=("key",))
+    restored = markleak.remove(marked, estimate)
+    assert squared_error(restored, host) < 0.02 * squared_error(marked, host)

@@ -108,6 +108,9 @@ class Decoder:
             offset, recorded = _on_record(key, source)
             secret, recorded = replace(secret, offset=offset), recorded[:, : len(secret.carriers)]
             separated, key_error = key.separated, key.expected_key_error
+            if removing and "key" in key.doubts:
+                # An eroded mark's record is of the bits that were embedded, not of what is left.
+                recorded = recorded[:0]
         else:
             secret = calibrated(secret, next(source.counted())) if key.scheme_inferred else secret
             recorded = secret.carrier_bits.astype(np.float32)
