@@ -2,6 +2,7 @@
 
 import base64
 import io
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -26,6 +27,12 @@ def test_a_point_is_chosen_by_its_preview(make_threat_audit, make_trial):
 def test_a_curve_does_not_fall_where_the_best_attack_had_stopped(make_threat_audit, make_trial):
     trials = [make_trial("copy", 1, 1.0, "a"), make_trial("copy", 32, 0.1, "b")]
     assert curve(make_threat_audit(trials), "copy", plain_mean=False) == trials[:1]
+
+
+def test_the_trial_that_achieved_a_threat_is_on_its_curve(make_threat_audit, make_trial):
+    easiest = make_trial("copy", 4, 0.9, "a")
+    better = replace(make_trial("copy", 4, 1.0, "b"), knowledge="known payloads")
+    assert curve(make_threat_audit([easiest, better]), "copy", plain_mean=False) == [easiest]
 
 
 def test_no_line_crosses_a_count_that_was_not_scored(make_threat_audit, make_trial):

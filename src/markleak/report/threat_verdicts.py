@@ -92,15 +92,16 @@ def too_few(found: ThreatAudit) -> bool:
 def curve(found: ThreatAudit, threat: Threat, *, plain_mean: bool) -> list[Trial]:
     """One scored trial for each count of files: of the plain mean, or of the other attacks.
 
-    To choose by success would flatter the attacker, so the choice is by preview. An attack stops
-    once it works, so beyond that count the others' points would look like a fall, and are left out.
+    To choose by success would flatter the attacker, so the choice is by preview, but for the trial
+    that achieved the threat. An attack stops once it works, so beyond that count the others' points
+    would look like a fall, and are left out.
     """
     scored = [t for t in found.trials if t.threat == threat and t.success is not None]
     scored = [trial for trial in scored if (trial.attack == PLAIN_MEAN) == plain_mean]
     if first := min((trial for trial in scored if trial.achieved), key=ease, default=None):
         way = first.attack, first.knowledge
         scored = [t for t in scored if t.files <= first.files or (t.attack, t.knowledge) == way]
-    chosen: dict[int, Trial] = {}
+    chosen = {first.files: first} if first else {}
     for trial in sorted(scored, key=lambda each: (-(each.preview or 0), ease(each))):
         chosen.setdefault(trial.files, trial)
     return [chosen[files] for files in sorted(chosen)]
