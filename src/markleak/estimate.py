@@ -80,12 +80,6 @@ class FileSpan:
     offset: Shape = ()
     mark_found: bool | None = None
 
-    @classmethod
-    def of(cls, name: str, frames: Sequence[Shape]) -> "FileSpan":
-        """From the blocks along each axis of each of its frames."""
-        alike = len(set(frames)) == 1 and len(frames[0]) == 2
-        return cls(name, (len(frames), *frames[0]) if alike else (sum(map(prod, frames)),))
-
     @property
     def n_blocks(self) -> int:
         return prod(self.counts)
@@ -215,7 +209,7 @@ class Estimate:
         table = self.carrier_probability
         if len(set(found := [span.mark_found for span in self.files])) > 1:
             table = table[np.repeat(np.array(found), [span.n_blocks for span in self.files])]
-        return float(np.minimum(table, 1 - table).mean())
+        return expected_errors(table)
 
     @property
     def expected_key_error(self) -> float:
@@ -277,6 +271,17 @@ class Estimate:
         posterior.to_netcdf(contents := io.BytesIO(), group="posterior", engine="h5netcdf")
         with atomic_output(path, force=force, private=True) as temporary:
             temporary.write_bytes(contents.getvalue())
+
+
+def counts_of(frames: Sequence[Shape]) -> Shape:
+    """A `FileSpan`'s counts, from the blocks along each axis of each of its frames."""
+    alike = len(set(frames)) == 1 and len(frames[0]) == 2
+    return (len(frames), *frames[0]) if alike else (sum(map(prod, frames)),)
+
+
+def expected_errors(probability: Floats) -> float:
+    """The share of wrong bits that these probabilities expect."""
+    return float(np.minimum(probability, 1 - probability).mean())
 
 
 def has_bits(estimate: Estimate) -> bool:

@@ -24,7 +24,7 @@ from markleak.attacking.survey import survey, usual_offset
 from markleak.core.model import AttackOptions
 from markleak.core.verdict import DECISIVE
 from markleak.errors import InputError
-from markleak.estimate import Estimate, Evidence, FileSpan, tables_by_file
+from markleak.estimate import Estimate, Evidence, FileSpan, counts_of, tables_by_file
 from markleak.grid import Grid, Shape
 from markleak.media import Frame, Source
 from markleak.parallel.executor import Executor
@@ -194,7 +194,7 @@ class Collection:
         frames = self.executor.stream(readers).gather(itself) if readers else []
         for file, its in groupby(frames, lambda frame: frame.file):
             shapes = [frame.counts(grid, estimate.channel) for frame in its]
-            span = FileSpan.of(self.inputs[file].source.name, shapes)
+            span = FileSpan(self.inputs[file].source.name, counts_of(shapes))
             even = np.full((span.n_blocks, len(estimate.carriers)), 0.5)
             parts[file] = replace(span, offset=usual, mark_found=False), even
         files, tables = zip(*(parts[each.file] for each in self.inputs), strict=True)

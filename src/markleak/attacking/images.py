@@ -35,7 +35,7 @@ from markleak.core.message import KnownMessage
 from markleak.core.model import AttackOptions, Mark
 from markleak.core.survival import without_echoes
 from markleak.errors import warn_of_lossy
-from markleak.estimate import FileSpan
+from markleak.estimate import FileSpan, counts_of
 from markleak.grid import Grid, Shape
 from markleak.hosts.image.tile import Tile
 from markleak.hosts.jpeg import JPEG_GRID, JpegHostModel
@@ -109,7 +109,7 @@ class ImageDomain(Domain):
 
     def files(self, found: SearchResult) -> tuple[FileSpan, ...]:
         return tuple(
-            FileSpan.of(file.source.name, [frame.shape[:-1] for frame in frames])
+            FileSpan(file.source.name, counts_of([frame.shape[:-1] for frame in frames]))
             for file, frames in zip(self.inputs, assemble(found.bits).values(), strict=True)
         )
 

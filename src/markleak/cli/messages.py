@@ -12,7 +12,7 @@ import numpy as np
 
 from markleak.arrays import Bits
 from markleak.cli import terminal
-from markleak.estimate import Estimate, Evidence, has_bits, tables_by_file
+from markleak.estimate import Estimate, Evidence, expected_errors, has_bits, tables_by_file
 from markleak.grid import Shape, describe_shape
 from markleak.marking.messages import read_message
 from markleak.report.attack_words import (
@@ -99,7 +99,7 @@ class _FileResult:
 def _file_results(estimate: Estimate) -> Iterator[_FileResult]:
     withheld = isnan(estimate.expected_bit_error_rate)
     for span, probability in zip(estimate.files, tables_by_file(estimate), strict=True):
-        errors = float(np.minimum(probability, 1 - probability).mean()) if span.n_blocks else 0.0
+        errors = expected_errors(probability) if span.n_blocks else 0.0
         yield _FileResult(
             span.name,
             span.n_blocks,

@@ -11,7 +11,7 @@ from markleak.decoding.alteration import Alteration, text_in_layout
 from markleak.decoding.calibration import calibrated
 from markleak.decoding.strips import KeyedBlocks
 from markleak.errors import InputError, naming
-from markleak.estimate import Estimate, FileSpan, tables_by_file
+from markleak.estimate import Estimate, counts_of, tables_by_file
 from markleak.grid import Grid, Shape
 from markleak.marking.keys import NO_KEY, as_secret, check_axes, found_nothing, grid_in, resized
 from markleak.marking.messages import read_message
@@ -193,7 +193,7 @@ class Decoder:
         if not self.separated:
             return DecodeResult(secret, np.empty(0), self._evidence > DECISIVE, Agreement())
         fresh, text = np.concatenate(self._fresh), None
-        counts = FileSpan.of("", self._frames).counts
+        counts = counts_of(self._frames)
         if self.alteration and len(counts) == len(secret.counts):
             agreed, follows, text = self._in_its_layout(fresh.reshape(*counts, -1))
         else:

@@ -10,7 +10,7 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from markleak.arrays import Floats
-from markleak.estimate import Estimate, Evidence
+from markleak.estimate import Estimate, Evidence, expected_errors
 from markleak.grid import Grid, Shape
 from markleak.media import Frame
 from markleak.report.page import legend_above
@@ -167,11 +167,6 @@ def draw_errors_by_frame(axes: Axes, probability: Floats) -> None:
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.set(xlabel="Frame", ylabel="Expected bit errors", ylim=(0, 1.2 * max(*errors, 0.01)))
-
-
-def expected_errors(probability: Floats) -> float:
-    """The share of wrong bits that these probabilities expect."""
-    return float(np.minimum(probability, 1 - probability).mean())
 
 
 def demo_figure(

@@ -10,7 +10,7 @@ import numpy as np
 
 from markleak.arrays import Floats
 from markleak.channels import unit_ratio
-from markleak.estimate import Estimate, FileSpan, has_bits, tables_by_file
+from markleak.estimate import Estimate, FileSpan, expected_errors, has_bits, tables_by_file
 from markleak.grid import Grid, describe_shape
 from markleak.marking.messages import read_message
 from markleak.media import Source
@@ -384,7 +384,7 @@ def _file_rows(estimate: Estimate) -> Iterator[dict[str, TableCell]]:
         start, ones, errors = "–", "–", "–" if span.mark_found else "no mark found"
         if span.mark_found and len(bits):
             start, ones = ", ".join(map(str, span.offset)), percent(float(np.mean(bits > 0.5)))
-            errors = bit_errors_in_words(nan if withheld else figures.expected_errors(bits))
+            errors = bit_errors_in_words(nan if withheld else expected_errors(bits))
         yield {
             "File": TableCell(span.name),
             "Blocks": TableCell(f"{span.n_blocks:,}"),
